@@ -1,0 +1,1 @@
+"""What every sampler shares: the kernel protocol, status codes, pytree helpers and random numbers."""

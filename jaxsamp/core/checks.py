@@ -1,0 +1,79 @@
+"""Argument checks. They run in Python or while tracing, so they fail before anything compiles."""
+
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamp.core.tree import LogDensity, PyTree, is_numeric, is_traced
+
+
+def check_count(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as a Python int that is at least `minimum`."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a shape, so it must be a Python int: mark it static under jit.")
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an int, but got {value!r}.")
+    count = operator.index(value)
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but got {count}.")
+    return count
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def check_positive(tree: PyTree, name: str) -> None:
+    """Refuse any leaf that is not a positive, finite number. Traced leaves cannot be seen, and pass."""
+    leaves = jax.tree.leaves(tree)
+    if not leaves or not all(is_numeric(leaf) for leaf in leaves):
+        raise TypeError(f"{name} must be a number or an array, but got {tree!r}.")
+    for leaf in leaves:
+        if not is_traced(leaf) and not np.all(np.isfinite(np.asarray(leaf)) & (np.asarray(leaf) > 0)):
+            raise ValueError(f"{name} must be positive and finite, but got {leaf}.")
+
+
+def check_covariance(matrix: Any, name: str = "covariance") -> None:
+    """Refuse anything but a symmetric, positive definite matrix. Of a traced one only the shape is seen."""
+    shape = np.shape(matrix)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"{name} must be a square matrix, but has shape {shape}.")
+    if is_traced(matrix):
+        return
+    values = np.asarray(matrix, np.float64)
+    spread = np.sqrt(np.abs(np.diag(values)))
+    if not np.isfinite(values).all() or np.any(np.abs(values - values.T) > 1e-4 * np.outer(spread, spread)):
+        raise ValueError(f"{name} must be finite and symmetric.")
+    try:
+        np.linalg.cholesky(values)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{name} must be positive definite.") from None
+
+
+def check_key(key: Any, name: str = "key") -> None:
+    """Refuse anything but one random key, typed or old-style."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape != ():
+            raise ValueError(f"{name} must be a single random key, but got keys of shape {shape}.")
+    elif dtype != np.uint32 or shape not in ((2,), (4,)):
+        raise TypeError(f"{name} must be a JAX random key such as jax.random.key(0), but got {key!r}.")
+
+
+def evaluate(logdensity: LogDensity, position: PyTree, name: str = "logdensity") -> Array:
+    """Call a user's log density, and insist on one real number."""
+    value = logdensity(position)
+    if not is_numeric(value) or jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return one real number, but returned {type(value).__name__}.")
+    if np.shape(value) != ():
+        raise ValueError(
+            f"{name} must return a scalar, but returned shape {np.shape(value)}. Sum the terms with jnp.sum."
+        )
+    dtype = jnp.result_type(value)
+    return jnp.asarray(value, np.promote_types(dtype, np.float32) if dtype.kind in "fV" else float)

@@ -1,0 +1,90 @@
+"""Random numbers from Threefry-2x32, written as plain arithmetic so that XLA fuses and vectorises it.
+
+It is the generator behind `jax.random` (Salmon, Moraes, Dror and Shaw, 2011), which on a CPU runs as a loop
+that nothing fuses with. The functions here take the same keys but give other numbers.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Words = tuple[Array, Array]
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+# `split` and `fold_in` use counters whose first word is small, so ours never reproduce a derived key.
+_STREAM = np.uint32(0x9E3779B9)
+
+
+@jax.jit
+def threefry(key: Words, counter: Words) -> Words:
+    """Twenty rounds of Threefry-2x32 on uint32 arrays, which broadcast."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    x, y = jnp.broadcast_arrays(counter[0] + schedule[0], counter[1] + schedule[1])
+    for index in range(20):
+        rotation = _ROTATIONS[index % 8]
+        x = lax.add(x, y)
+        high, low = (
+            lax.shift_left(y, np.uint32(rotation)),
+            lax.shift_right_logical(y, np.uint32(32 - rotation)),
+        )
+        y = lax.bitwise_xor(lax.bitwise_or(high, low), x)
+        if index % 4 == 3:
+            turn = index // 4 + 1
+            x, y = x + schedule[turn % 3], y + (schedule[(turn + 1) % 3] + np.uint32(turn))
+    return x, y
+
+
+def key_words(key: Array) -> Words:
+    """The 64 bits of a key, typed or old-style."""
+    data = jax.random.key_data(key)
+    if data.shape != (2,):
+        data = jax.random.bits(key, (2,), jnp.uint32)
+    return data[0], data[1]
+
+
+def words(key: Array, count: int, start: int = 0) -> Words:
+    """Entries `start` to `start + count` of the key's stream, 64 bits each."""
+    if start + count > 2**32:
+        raise ValueError(f"One key gives at most 2**32 numbers, but {start + count} were asked for.")
+    return threefry(key_words(key), (_STREAM, lax.iota(np.uint32, count) + np.uint32(start)))
+
+
+def _wide(bits: Words) -> Array:
+    return (bits[0].astype(np.uint64) << np.uint64(32)) | bits[1].astype(np.uint64)
+
+
+def to_uniform(bits: Words, dtype: Any) -> Array:
+    """Uniforms strictly inside (0, 1), so their logarithms are finite and negative. Finest near 0."""
+    if dtype == np.float64:
+        return ((_wide(bits) >> np.uint64(11)) | np.uint64(1)).astype(np.int64).astype(dtype) * 2.0**-53
+    odd = ((bits[0] >> np.uint32(1)) | np.uint32(1)).astype(np.int32)
+    return jnp.minimum(odd.astype(np.float32) * 2.0**-31, 1 - float(jnp.finfo(dtype).epsneg)).astype(dtype)
+
+
+def to_normal(bits: Words, dtype: Any) -> Array:
+    """Standard normals by inversion, on a grid that is exactly symmetric about 0."""
+    if dtype == np.float64:
+        odd = (lax.bitcast_convert_type(_wide(bits), np.int64) >> np.int64(10)) | np.int64(1)
+        return lax.erf_inv(odd.astype(dtype) * 2.0**-53) * math.sqrt(2)
+    odd = (lax.bitcast_convert_type(bits[0], np.int32) >> np.int32(7)) | np.int32(1)
+    return (lax.erf_inv(odd.astype(np.float32) * 2.0**-24) * math.sqrt(2)).astype(dtype)
+
+
+def uniform(key: Array, shape: tuple[int, ...] = (), dtype: Any = float) -> Array:
+    """Uniforms strictly inside (0, 1)."""
+    return to_uniform(words(key, math.prod(shape)), jax.dtypes.canonicalize_dtype(dtype)).reshape(shape)
+
+
+def normal(key: Array, shape: tuple[int, ...] = (), dtype: Any = float) -> Array:
+    """Standard normals. Like `jax.random.normal`, float32 ones stop near 5.4."""
+    return to_normal(words(key, math.prod(shape)), jax.dtypes.canonicalize_dtype(dtype)).reshape(shape)
+
+
+def exponential(key: Array, shape: tuple[int, ...] = (), dtype: Any = float) -> Array:
+    """Exponentials of rate 1, positive and finite."""
+    return -jnp.log(uniform(key, shape, dtype))

@@ -1,0 +1,95 @@
+"""Status codes for traced code, and the error and warning that they become when code runs eagerly."""
+
+import enum
+import inspect
+import os
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class SamplingError(RuntimeError):
+    """The result would be wrong. The message gives the cause and the remedy."""
+
+
+class SamplingWarning(UserWarning):
+    """The result may be poor. The message gives the cause and the remedy."""
+
+
+class Status(enum.IntEnum):
+    """What happened in a step. Arrays hold these as int32; of two codes, the larger is the worse.
+
+    >>> js.Status(3).name, js.Status(3).is_error
+    ('BUDGET_EXHAUSTED', True)
+    """
+
+    OK = 0
+    NAN_PROPOSAL = 1
+    NOT_CONVERGED = 2
+    BUDGET_EXHAUSTED = 3
+    NO_WEIGHT = 4
+    NO_FINITE_BOUND = 5
+    BOUND_VIOLATED = 6
+    NAN_DENSITY = 7
+    INFINITE_DENSITY = 8
+    INVALID_STATE = 9
+    INVALID_PARAMETER = 10
+
+    @property
+    def is_error(self) -> bool:
+        """True if the result is wrong, False if it is right or merely suspect."""
+        return self >= Status.BUDGET_EXHAUSTED
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, in words."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Nothing went wrong.",
+    Status.NAN_PROPOSAL: (
+        "A proposal had a NaN log density, gradient or Hastings term, and was rejected. That is harmless if "
+        "NaN only occurs outside the support (return -jnp.inf there to say so); otherwise fix the function."
+    ),
+    Status.NOT_CONVERGED: "The search had not settled when it stopped. Allow more steps, or start nearer.",
+    Status.BUDGET_EXHAUSTED: (
+        "The budget ran out before an exact draw was found. Raise max_evaluations, tighten the bound, or use "
+        "a proposal that is closer to the target."
+    ),
+    Status.NO_WEIGHT: (
+        "No candidate had a positive density. Widen the proposal, or add candidates, to reach the support."
+    ),
+    Status.NO_FINITE_BOUND: (
+        "No finite bound on the ratio of target to proposal was found. Use a proposal with heavier tails, or "
+        "give a bound."
+    ),
+    Status.BOUND_VIOLATED: "The ratio of target to proposal exceeded its bound. Raise the bound.",
+    Status.NAN_DENSITY: "The log density was NaN. Return -jnp.inf outside the support.",
+    Status.INFINITE_DENSITY: (
+        "The log density was +inf. Look for an overflow or a division by zero, and transform away any pole."
+    ),
+    Status.INVALID_STATE: (
+        "The chain is at a point where the log density or its gradient is not finite. Start inside the "
+        "support, and check that any conditional sampler stays inside it."
+    ),
+    Status.INVALID_PARAMETER: (
+        "A parameter is out of range. Scales and rates must be positive, and covariances positive definite."
+    ),
+}
+
+
+def flag(condition: Any, status: Status) -> Array:
+    """`status` where `condition` holds, else OK. Combine flags with `jnp.maximum`."""
+    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+
+
+def warn(message: str) -> None:
+    """Issue a `SamplingWarning` that points at the caller's own line."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)

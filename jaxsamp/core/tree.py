@@ -1,0 +1,148 @@
+"""Pytree helpers, and the base class that makes proposals, jumps and kernels pytrees."""
+
+import functools
+import math
+import types
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree: TypeAlias = Any
+LogDensity: TypeAlias = Callable[[PyTree], Any]
+
+
+class Node:
+    """A pytree whose children are its attributes, apart from those named in `_static`.
+
+    JAX rebuilds a node without calling `__init__`, so a constructor is free to validate its arguments.
+    Nodes are never changed after construction; `_replace` makes an altered copy.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        fields = vars(self)
+        names = tuple(sorted(name for name in fields if name not in self._static))
+        static = tuple((name, fields[name]) for name in self._static if name in fields)
+        return [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names], (names, static)
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        names, static = structure
+        node = object.__new__(cls)
+        vars(node).update(zip(names, children, strict=True), **dict(static))
+        return node
+
+    def _replace(self, **changes: Any) -> Self:
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class _ByIdentity:
+    """Lets a callable object sit in a tree structure, whatever its own `==` and `hash` do."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and self.function is other.function
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether JAX can take `value` as an array."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind not in "OSU"
+    return isinstance(value, Array | jax.core.Tracer | int | float | complex) or hasattr(value, "aval")
+
+
+def as_function(function: Any, name: str) -> Callable[..., Any]:
+    """A user's callable as a pytree: the data in a `Partial` stay leaves, and anything else is structure."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, but got {type(function).__name__}.")
+    if all(is_numeric(leaf) for leaf in jax.tree.leaves(function)):
+        return function
+    if isinstance(function, types.FunctionType | types.MethodType):
+        return jax.tree_util.Partial(function)
+    return jax.tree_util.Partial(_ByIdentity(function))
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is abstract, so that its value cannot be read in Python."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_float(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
+
+
+def float_dtype(*trees: PyTree) -> np.dtype:
+    """The widest float type among the leaves, at least float32; JAX's default float if there is none."""
+    floats = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf)]
+    return np.promote_types(jnp.result_type(*floats or [float]), np.float32)
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    """Every leaf as an array of a definite type, since a loop's carry may not be weakly typed."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), tree)
+
+
+def select(condition: Any, on_true: PyTree, on_false: PyTree) -> PyTree:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(functools.partial(jnp.where, condition), on_true, on_false)
+
+
+def size(tree: PyTree) -> int:
+    """How many numbers the leaves hold."""
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def ravel(tree: PyTree, dtype: Any = None) -> Array:
+    """All leaves as one vector, of `dtype` or else of their widest float type."""
+    dtype = float_dtype(tree) if dtype is None else dtype
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(tree)])
+
+
+def unravel(vector: Any, like: PyTree) -> PyTree:
+    """The inverse of `ravel`, for JAX or NumPy vectors. Leading axes of `vector` lead on every leaf."""
+    leaves, structure = jax.tree.flatten(like)
+    parts, start = [], 0
+    for leaf in leaves:
+        stop = start + math.prod(np.shape(leaf))
+        part = vector[..., start:stop].reshape(vector.shape[:-1] + np.shape(leaf))
+        parts.append(part.astype(jnp.result_type(leaf)))
+        start = stop
+    return jax.tree.unflatten(structure, parts)
+
+
+def named_leaves(tree: PyTree, root: str = "x") -> list[tuple[str, Any]]:
+    """Each leaf with a name such as `theta` or `layer.weight`. Unnamed leaves are `x`, or `x.0`, `x.1`."""
+    named = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            name = f"{root}.{name}" if path else root
+        named.append((name, leaf))
+    return named
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """A matrix product at full precision. GPUs and TPUs default to less, which would bias a density."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)

@@ -1,0 +1,38 @@
+"""The progress bar that the runners share."""
+
+import sys
+from typing import Any, Self
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class Progress:
+    """A bar on stderr. With `show=None` it appears on a terminal or in a notebook, after a second's work."""
+
+    def __init__(self, show: bool | None, total: int | None, stage: str, unit: str, done: int = 0) -> None:
+        if show not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, but got {show!r}.")
+        self._bar: Any = None
+        if show or (show is None and _is_watched()):
+            from tqdm import tqdm
+
+            delay = 0 if show else 1
+            self._bar = tqdm(total=total, initial=done, desc=stage, unit=unit, delay=delay, miniters=0)
+
+    def advance(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.update(count)
+
+    def stage(self, name: str) -> None:
+        if self._bar is not None:
+            self._bar.set_description(name, refresh=not self._bar.delay)
+            self._bar.update(0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
