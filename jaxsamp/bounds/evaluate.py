@@ -1,0 +1,197 @@
+"""Runs an expression graph on enclosures, loops included."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsamp.bounds import arithmetic, forms, layout, logic, maxima
+from jaxsamp.bounds.arithmetic import Rule
+from jaxsamp.bounds.extremes import extremes
+from jaxsamp.bounds.forms import Basis, Value
+from jaxsamp.bounds.graph import CONSTANT, MOVES, NONLINEAR, Expr, Graph, in_order, variable
+from jaxsamp.bounds.idioms import rewrite
+from jaxsamp.bounds.spans import point
+
+_ELEMENTWISE = {**arithmetic.ELEMENTWISE, **maxima.ELEMENTWISE, **logic.ELEMENTWISE}
+_REAL = {*arithmetic.ELEMENTWISE, "reduce_sum", "cumsum", "scatter-add"}
+_SUMS = ("add", "sub")
+# Exact operations that NumPy can do on constants, so that rules see their signs while tracing.
+_FOLDS: dict[str, Any] = {
+    "neg": np.negative,
+    "square": np.square,
+    "mul": np.multiply,
+    "add": np.add,
+    "sub": np.subtract,
+}
+
+
+def build(jaxpr: Any, degrees: Sequence[int]) -> tuple[list[Expr], list[Expr]]:
+    """The inputs and outputs of a jaxpr's graph."""
+    inputs = [variable(aval, degree) for aval, degree in zip(jaxpr.in_avals, degrees, strict=True)]
+    return inputs, Graph(rewrite).inline(jaxpr, inputs)
+
+
+def as_value(x: Any) -> Value:
+    """An enclosure as it is, and a constant as an enclosure."""
+    if isinstance(x, Value):
+        return x
+    return Value(point(x), x != x)
+
+
+def evaluate(inputs: Sequence[Expr], outputs: Sequence[Expr], basis: Basis, args: Sequence[Any]) -> list[Any]:
+    """A `Value` for each output that depends on x, and a plain array for each that does not."""
+    known = dict(zip(inputs, args, strict=True))
+    is_loose: set[Expr] = (
+        set()
+    )  # x enters these more than once, so their forms may know more than their spans
+    for node in in_order(outputs):
+        if node.name == "input":
+            continue
+        if node.name == "item":
+            known[node] = known[node.args[0]][node.params["index"]]
+        elif not node.varies:
+            known[node] = _constant(node, [known[arg] for arg in node.args])
+        else:
+            num_varying = sum(arg.varies for arg in node.args)
+            if (
+                node.name in _SUMS
+                or node.name in MOVES
+                or node.name == "neg"
+                or (node.name, num_varying) == ("mul", 1)
+            ):
+                if (node.name in _SUMS and num_varying == 2) or is_loose.intersection(node.args):
+                    is_loose.add(node)
+            else:
+                for arg in is_loose.intersection(node.args):
+                    is_loose.remove(arg)
+                    known[arg] = _tighten(basis, known[arg])
+            known[node] = _apply(node, basis, [known[arg] for arg in node.args])
+    return [known[node] for node in outputs]
+
+
+def _tighten(basis: Basis, x: Value) -> Value:
+    if not isinstance(x, Value) or x.form is None or len(x.form.lower) > basis.num_linear:
+        return x
+    return x._replace(span=x.span.meet(extremes(basis, x.form)))
+
+
+def _constant(node: Expr, args: list[Any]) -> Any:
+    if node.name == "constant":
+        return node.params["value"]
+    if node.name in _FOLDS and all(isinstance(arg, np.ndarray) for arg in args):
+        with np.errstate(all="ignore"):
+            return np.asarray(_FOLDS[node.name](*args), node.dtype)
+    return node.bind(*args)
+
+
+def _apply(node: Expr, basis: Basis, args: list[Any]) -> Any:
+    if node.name in ("scan", "while"):
+        return (_scan if node.name == "scan" else _while)(node, basis._replace(is_rich=False), args)
+    rule = _rule(node)
+    operands = [as_value(arg) for arg in args]
+    if node.name in _ELEMENTWISE:
+        operands = [forms.broadcast(x, node.shape) for x in operands]
+    return rule(node, basis, *operands)
+
+
+def _unsupported(what: str) -> NotImplementedError:
+    return NotImplementedError(
+        f"Automatic bounds have no rule for {what}. Write that part of the function another way, or give a "
+        "bound of your own with bounds.Box(upper)."
+    )
+
+
+def _rule(node: Expr) -> Rule:
+    dtype = (node.aval[0] if isinstance(node.aval, list) and node.aval else node.aval).dtype
+    rules = {**_ELEMENTWISE, **arithmetic.OTHERS, **maxima.OTHERS, **logic.OTHERS, **layout.RULES}
+    if dtype == np.bool_:
+        rules.update(logic.BOOLEAN)
+    if node.name not in rules:
+        raise _unsupported(f"the primitive '{node.name}'")
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise _unsupported(f"the primitive '{node.name}' on complex numbers")
+    if node.name == "triangular_solve" and node.args[0].varies:
+        raise _unsupported("the primitive 'triangular_solve' with a matrix that depends on the position")
+    if node.name in _REAL and jnp.issubdtype(dtype, jnp.integer):
+        return logic.on_integers(rules[node.name])
+    return rules[node.name]
+
+
+def _loop_body(jaxpr: Any, args: Sequence[Any], carried: slice) -> tuple[list[Expr], list[Expr]]:
+    """The graph of a loop's body, in which a carry varies if it does so in any round."""
+    degrees = [NONLINEAR if isinstance(arg, Value) else CONSTANT for arg in args]
+    while True:
+        inputs, outputs = build(jaxpr, degrees)
+        after = [
+            max(old, NONLINEAR * new.varies) for old, new in zip(degrees[carried], outputs, strict=False)
+        ]
+        if after == degrees[carried]:
+            return inputs, outputs
+        degrees[carried] = after
+
+
+def _carry(nodes: Sequence[Expr], args: Sequence[Any], items: Sequence[Any]) -> list[Any]:
+    """`items` in one fixed structure, with as many rows as any of the loop's `args` has."""
+    count = max((len(x.form.lower) for x in args if isinstance(x, Value) and x.form), default=0)
+
+    def fix(node: Expr, item: Any) -> Any:
+        if not node.varies:
+            return jnp.asarray(item, node.dtype)
+        x, form = as_value(item), None
+        span = x.span.map(lambda end: jnp.asarray(end, node.dtype))
+        if jnp.issubdtype(node.dtype, jnp.floating):
+            span = span.settle()
+            if count and node.dtype.itemsize >= 4:
+                form = forms.extend(x.form, count) if x.form else forms.flat(span, count, node.shape)
+        return Value(span, jnp.asarray(x.nan), form)
+
+    return [fix(node, item) for node, item in zip(nodes, items, strict=True)]
+
+
+def _swap_rows(x: Any) -> Any:
+    """Exchange a form's rows with the axis that a scan runs along."""
+    if not isinstance(x, Value) or x.form is None:
+        return x
+    return x._replace(form=x.form.map(lambda rows: jnp.swapaxes(rows, 0, 1)))
+
+
+def _scan(node: Expr, basis: Basis, args: list[Any]) -> list[Any]:
+    params = node.params
+    if "num_consts" in params:
+        num_consts, num_carry = params["num_consts"], params["num_carry"]
+    else:
+        num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
+    carried = slice(num_consts, num_consts + num_carry)
+    inputs, outputs = _loop_body(params["jaxpr"], args, carried)
+    fix = functools.partial(_carry, inputs[carried], args)
+
+    def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = evaluate(inputs, outputs, basis, [*args[:num_consts], *carry, *xs])
+        return fix([_tighten(basis, x) for x in results[:num_carry]]), results[num_carry:]
+
+    xs = [_swap_rows(x) for x in args[carried.stop :]]
+    carry, ys = lax.scan(step, fix(args[carried]), xs, params["length"], params["reverse"])
+    return [as_value(x) for x in (*carry, *map(_swap_rows, ys))]
+
+
+def _while(node: Expr, basis: Basis, args: list[Any]) -> list[Any]:
+    params = node.params
+    test_consts, args = args[: params["cond_nconsts"]], args[params["cond_nconsts"] :]
+    carried = slice(params["body_nconsts"], None)
+    inputs, outputs = _loop_body(params["body_jaxpr"], args, carried)
+    degrees = [NONLINEAR * isinstance(x, Value) for x in test_consts] + [x.degree for x in inputs[carried]]
+    test_inputs, test = build(params["cond_jaxpr"], degrees)
+    if test[0].varies or test[0].shape:
+        raise _unsupported("the primitive 'while' with a number of rounds that depends on the position")
+    fix = functools.partial(_carry, inputs[carried], args)
+    carry = jax.lax.while_loop(
+        lambda carry: evaluate(test_inputs, test, basis, [*test_consts, *carry])[0],
+        lambda carry: fix(evaluate(inputs, outputs, basis, [*args[: carried.start], *carry])),
+        fix(args[carried]),
+    )
+    return [as_value(x) for x in carry]
