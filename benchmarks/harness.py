@@ -1,5 +1,9 @@
 """Timing and reporting shared by the benchmarks. Each benchmark module has a `run()` that yields rows."""
 
+import json
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -43,3 +47,13 @@ def report(rows: Iterable[Row]) -> list[Row]:
         print(f"| {row.case} | {row.value:.3g}{row.unit} | {target} | {row.detail} |", flush=True)
         seen.append(row)
     return seen
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any, **environment: str) -> Any:
+    """The JSON-able result of `function(*args)` in a new Python, where nothing is compiled yet."""
+    module = sys.modules[function.__module__].__spec__.name
+    code = f"import json, {module} as m; print(json.dumps(m.{function.__name__}(*{args!r})))"
+    # A second process on a GPU must not try to reserve most of its memory.
+    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | environment
+    output = subprocess.run([sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(output.stdout.splitlines()[-1])

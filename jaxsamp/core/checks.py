@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.core.tree import LogDensity, PyTree, is_numeric, is_traced
+from jaxsamp.core.tree import LogDensity, PyTree, as_arrays, is_numeric, is_traced, size
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
@@ -66,9 +66,34 @@ def check_key(key: Any, name: str = "key") -> None:
         raise TypeError(f"{name} must be a JAX random key such as jax.random.key(0), but got {key!r}.")
 
 
+def check_leaves(position: PyTree, name: str = "position") -> None:
+    """Refuse anything but a pytree of real numbers."""
+    leaves = jax.tree.leaves(position)
+    if not all(is_numeric(leaf) and not jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise TypeError(f"{name} must be a pytree of real numbers and arrays, but got {position!r}.")
+    if not size(position):
+        raise ValueError(f"{name} must hold at least one number, but got {position!r}.")
+
+
+def check_position(position: PyTree) -> PyTree:
+    """A user's position as a pytree of arrays."""
+    check_leaves(position)
+    return as_arrays(position)
+
+
 def evaluate(logdensity: LogDensity, position: PyTree, name: str = "logdensity") -> Array:
     """Call a user's log density, and insist on one real number."""
-    value = logdensity(position)
+    try:
+        value = logdensity(position)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        error.add_note(
+            f"{name} is compiled by JAX: use jax.numpy for numpy and math, and jnp.where for `if`."
+        )
+        raise
+    except TypeError as error:
+        if isinstance(position, list):
+            error.add_note("The position is a list, and stays one. For a vector, write jnp.array([...]).")
+        raise
     if not is_numeric(value) or jnp.iscomplexobj(value):
         raise TypeError(f"{name} must return one real number, but returned {type(value).__name__}.")
     if np.shape(value) != ():

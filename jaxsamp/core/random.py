@@ -54,6 +54,11 @@ def words(key: Array, count: int, start: int = 0) -> Words:
     return threefry(key_words(key), (_STREAM, lax.iota(np.uint32, count) + np.uint32(start)))
 
 
+def seed(key: Array) -> Array:
+    """Two well-mixed words, so that offsets added to the seeds of keys 0, 1, 2 do not meet."""
+    return jax.random.bits(key, (2,), np.uint32)
+
+
 def _wide(bits: Words) -> Array:
     return (bits[0].astype(np.uint64) << np.uint64(32)) | bits[1].astype(np.uint64)
 
@@ -66,13 +71,31 @@ def to_uniform(bits: Words, dtype: Any) -> Array:
     return jnp.minimum(odd.astype(np.float32) * 2.0**-31, 1 - float(jnp.finfo(dtype).epsneg)).astype(dtype)
 
 
+def to_normal_pair(bits: Words) -> tuple[Array, Array]:
+    """Two independent float32 normals, by the Box-Muller transform.
+
+    The angle covers half a turn, where a short series is exact to float32 and vectorises, which XLA's own
+    sine does not. One more bit picks the half, so the law is exactly symmetric.
+    """
+    radius = jnp.sqrt(-2 * jnp.log(to_uniform(bits, np.float32)))
+    radius = jnp.where((bits[1] & np.uint32(1)) == 1, radius, -radius)
+    odd = (lax.bitcast_convert_type(bits[1], np.int32) >> np.int32(7)) | np.int32(1)
+    angle = odd.astype(np.float32) * (math.pi * 2.0**-25)
+    square = angle * angle
+    sine: Any = 1.0
+    cosine: Any = 1.0
+    for n in range(12, 0, -2):
+        sine = 1 - sine * square * (1 / (n * (n + 1)))
+        cosine = 1 - cosine * square * (1 / (n * (n - 1)))
+    return radius * angle * sine, radius * cosine
+
+
 def to_normal(bits: Words, dtype: Any) -> Array:
-    """Standard normals by inversion, on a grid that is exactly symmetric about 0."""
+    """Standard normals, on a grid that is exactly symmetric about 0."""
     if dtype == np.float64:
         odd = (lax.bitcast_convert_type(_wide(bits), np.int64) >> np.int64(10)) | np.int64(1)
         return lax.erf_inv(odd.astype(dtype) * 2.0**-53) * math.sqrt(2)
-    odd = (lax.bitcast_convert_type(bits[0], np.int32) >> np.int32(7)) | np.int32(1)
-    return (lax.erf_inv(odd.astype(np.float32) * 2.0**-24) * math.sqrt(2)).astype(dtype)
+    return to_normal_pair(bits)[0].astype(dtype)
 
 
 def uniform(key: Array, shape: tuple[int, ...] = (), dtype: Any = float) -> Array:
@@ -81,7 +104,7 @@ def uniform(key: Array, shape: tuple[int, ...] = (), dtype: Any = float) -> Arra
 
 
 def normal(key: Array, shape: tuple[int, ...] = (), dtype: Any = float) -> Array:
-    """Standard normals. Like `jax.random.normal`, float32 ones stop near 5.4."""
+    """Standard normals. They stop near 6.5 in float32 and 8.3 in float64."""
     return to_normal(words(key, math.prod(shape)), jax.dtypes.canonicalize_dtype(dtype)).reshape(shape)
 
 

@@ -21,21 +21,23 @@ class SamplingWarning(UserWarning):
 class Status(enum.IntEnum):
     """What happened in a step. Arrays hold these as int32; of two codes, the larger is the worse.
 
-    >>> js.Status(3).name, js.Status(3).is_error
+    >>> js.Status(4).name, js.Status(4).is_error
     ('BUDGET_EXHAUSTED', True)
     """
 
     OK = 0
     NAN_PROPOSAL = 1
-    NOT_CONVERGED = 2
-    BUDGET_EXHAUSTED = 3
-    NO_WEIGHT = 4
-    NO_FINITE_BOUND = 5
-    BOUND_VIOLATED = 6
-    NAN_DENSITY = 7
-    INFINITE_DENSITY = 8
-    INVALID_STATE = 9
-    INVALID_PARAMETER = 10
+    DIVERGENCE = 2
+    NOT_CONVERGED = 3
+    BUDGET_EXHAUSTED = 4
+    NO_WEIGHT = 5
+    NO_FINITE_BOUND = 6
+    BOUND_VIOLATED = 7
+    NAN_DENSITY = 8
+    INFINITE_DENSITY = 9
+    INVALID_STATE = 10
+    INVALID_DRAW = 11
+    INVALID_PARAMETER = 12
 
     @property
     def is_error(self) -> bool:
@@ -53,6 +55,10 @@ _MESSAGES = {
     Status.NAN_PROPOSAL: (
         "A proposal had a NaN log density, gradient or Hastings term, and was rejected. That is harmless if "
         "NaN only occurs outside the support (return -jnp.inf there to say so); otherwise fix the function."
+    ),
+    Status.DIVERGENCE: (
+        "A Hamiltonian trajectory diverged, so part of the target may be out of reach. Lower the step size, or "
+        "reparameterise the model."
     ),
     Status.NOT_CONVERGED: "The search had not settled when it stopped. Allow more steps, or start nearer.",
     Status.BUDGET_EXHAUSTED: (
@@ -73,7 +79,11 @@ _MESSAGES = {
     ),
     Status.INVALID_STATE: (
         "The chain is at a point where the log density or its gradient is not finite. Start inside the "
-        "support, and check that any conditional sampler stays inside it."
+        "support."
+    ),
+    Status.INVALID_DRAW: (
+        "An update gave a value that is not finite, or one where the joint log density is not. Test the "
+        "conditionals with js.check_conditionals."
     ),
     Status.INVALID_PARAMETER: (
         "A parameter is out of range. Scales and rates must be positive, and covariances positive definite."

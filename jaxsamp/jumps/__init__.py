@@ -1,0 +1,18 @@
+"""Jumps: the conditional distributions J(x' | x) that Metropolis-Hastings and Gibbs kernels propose from."""
+
+from jaxsamp.jumps.conditional import Approximate, Elementwise, Enumerate, Exact
+from jaxsamp.jumps.gaussian import Langevin, RandomWalk
+from jaxsamp.jumps.general import Custom, Independent, IntegerWalk, Symmetric
+
+__all__ = [
+    "Approximate",
+    "Custom",
+    "Elementwise",
+    "Enumerate",
+    "Exact",
+    "Independent",
+    "IntegerWalk",
+    "Langevin",
+    "RandomWalk",
+    "Symmetric",
+]

@@ -1,0 +1,6 @@
+"""Runners, which drive any kernel, and their results."""
+
+from jaxsamp.run.checkpoint import load
+from jaxsamp.run.sample import resume, sample
+
+__all__ = ["load", "resume", "sample"]

@@ -50,3 +50,10 @@ def to_mesh(leaf: Any, mesh: Mesh, spec: PartitionSpec) -> jax.Array:
     """Lay an array, which every host holds whole, over the mesh."""
     whole = to_host(leaf)
     return jax.make_array_from_callback(whole.shape, NamedSharding(mesh, spec), lambda index: whole[index])
+
+
+def agree(mesh: Mesh | None, *values: int) -> tuple[int, ...]:
+    """The first host's `values`, on every host. Hosts must act alike, though their clocks differ."""
+    if mesh is None or not mesh.is_multi_process:
+        return values
+    return tuple(map(int, multihost_utils.broadcast_one_to_all(np.array(values, np.int32))))

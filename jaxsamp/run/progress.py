@@ -8,12 +8,16 @@ def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
+def check_progress(show: Any) -> None:
+    if show not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, but got {show!r}.")
+
+
 class Progress:
     """A bar on stderr. With `show=None` it appears on a terminal or in a notebook, after a second's work."""
 
     def __init__(self, show: bool | None, total: int | None, stage: str, unit: str, done: int = 0) -> None:
-        if show not in (None, True, False):
-            raise TypeError(f"progress must be True, False or None, but got {show!r}.")
+        check_progress(show)
         self._bar: Any = None
         if show or (show is None and _is_watched()):
             from tqdm import tqdm

@@ -1,0 +1,44 @@
+"""The accept/reject rule of every Metropolis step, and the draw of every enumerated one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsamp.core.kernel import Info
+from jaxsamp.core.status import Status, flag
+
+RULES = ("metropolis", "barker")
+
+
+def accept(
+    log_u: Array, current: Array, proposed: Array, log_hastings: Any, rule: str = "metropolis"
+) -> Info:
+    """Decide between two log densities, element by element. Only a finite one is ever accepted."""
+    log_ratio = (proposed - current + log_hastings).astype(current.dtype)
+    # A Hastings term of +inf says that the jump could not have made its own proposal.
+    is_nan = (jnp.isnan(log_ratio) | (log_hastings == jnp.inf)) & (proposed != -jnp.inf)
+    status = flag(is_nan, Status.NAN_PROPOSAL)
+    status = jnp.maximum(status, flag(proposed == jnp.inf, Status.INFINITE_DENSITY))
+    status = jnp.maximum(status, flag(~jnp.isfinite(current), Status.INVALID_STATE))
+
+    log_ratio = jnp.where(is_nan | ~jnp.isfinite(proposed), -jnp.inf, log_ratio)
+    log_rate = jnp.minimum(log_ratio, 0) if rule == "metropolis" else jax.nn.log_sigmoid(log_ratio)
+    return Info(status, jnp.exp(log_rate), log_u < log_rate)
+
+
+def choose(u: Array, log_weights: Array) -> tuple[Array, Info]:
+    """An index along the first axis, in proportion to the weights. A zero weight is never drawn."""
+    is_finite = jnp.isfinite(log_weights)
+    found = jnp.any(is_finite, axis=0)
+    status = flag(jnp.any(jnp.isnan(log_weights), axis=0), Status.NAN_PROPOSAL)
+    status = jnp.maximum(status, flag(~found, Status.NO_WEIGHT))
+    status = jnp.maximum(status, flag(jnp.any(log_weights == jnp.inf, axis=0), Status.INFINITE_DENSITY))
+
+    log_weights = jnp.where(is_finite, log_weights, -jnp.inf)
+    weights = jnp.exp(log_weights - jnp.max(log_weights, axis=0))
+    # A parallel cumulative sum can rise by a rounding error at a zero weight, so those are masked.
+    cumulative = jnp.where(weights > 0, jnp.cumsum(weights, axis=0), -1)
+    index = jnp.argmax(cumulative >= u * jnp.max(cumulative, axis=0), axis=0)
+    return index, Info(status, found.astype(log_weights.dtype), found)

@@ -1,0 +1,204 @@
+"""The ways to update one Gibbs block."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsamp.core.checks import evaluate
+from jaxsamp.core.kernel import Info, Path, State, as_info, as_kernel
+from jaxsamp.core.noise import Noise
+from jaxsamp.core.status import Status, flag
+from jaxsamp.core.tree import LogDensity, PyTree, is_float, select
+from jaxsamp.core.warmup import Clock
+from jaxsamp.jumps.base import conform
+from jaxsamp.mcmc import adaptation
+from jaxsamp.mcmc.accept import accept, choose
+from jaxsamp.mcmc.metropolis import MetropolisHastings
+from jaxsamp.mcmc.sweep import Update
+
+
+class Block(Update):
+    """A name, whose value is that entry of the position, or a tuple of names, whose value is a dict."""
+
+    _static = ("label",)
+
+    def __init__(self, label: Any, update: Any) -> None:
+        self.label, self.update = label, update
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.label if isinstance(self.label, tuple) else (self.label,)
+
+    def get(self, position: PyTree) -> PyTree:
+        return (
+            {name: position[name] for name in self.label}
+            if isinstance(self.label, tuple)
+            else position[self.label]
+        )
+
+    def put(self, position: PyTree, value: PyTree) -> PyTree:
+        return position | (value if isinstance(self.label, tuple) else {self.label: value})
+
+    def conditional(self, target: LogDensity, position: PyTree) -> LogDensity:
+        return lambda value: evaluate(target, self.put(position, value))
+
+    def draw(self, key: Array, position: PyTree) -> PyTree:
+        """Call the user's sampler. For several names it may return a dict, or a tuple in their order."""
+        value = self.update.sample(key, position)
+        if (
+            isinstance(self.label, tuple)
+            and isinstance(value, tuple | list)
+            and len(value) == len(self.label)
+        ):
+            value = dict(zip(self.label, value, strict=True))
+        return conform(value, self.get(position), "sample")
+
+    @contextlib.contextmanager
+    def named_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if type(error) in (TypeError, ValueError):
+                raise type(error)(f"In block {self.label!r}: {error}") from error
+            error.add_note(f"This happened in block {self.label!r}.")
+            raise
+
+    def check(self, position: PyTree) -> None:
+        if not isinstance(position, dict):
+            raise TypeError(f"For js.gibbs the position must be a dict, but got {type(position).__name__}.")
+        for name in self.names:
+            if name not in position:
+                raise ValueError(
+                    f"Block {self.label!r} names {name!r}, but the position has only {list(position)}."
+                )
+        with self.named_errors():
+            self.check_value(position)
+
+    def check_value(self, position: PyTree) -> None:
+        """The part of `check` that depends on the kind of update."""
+
+    def apply(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Any]:
+        with self.named_errors():
+            value, logdensity, info = self.move(target, noise, position, logdensity)
+        return self.put(position, value), logdensity, info
+
+    def move(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
+        """As `apply`, but it returns the block's value alone."""
+        raise NotImplementedError
+
+    def fixed_names(self, position: PyTree) -> set[str]:
+        return set(position) - set(self.names)
+
+
+class JumpBlock(Block):
+    @property
+    def reads_logdensity(self) -> bool:
+        # A gradient depends on the other blocks, so it is computed afresh, and the value comes with it.
+        return not self.update._uses_gradient
+
+    def check_value(self, position: PyTree) -> None:
+        self.update._check(self.get(position))
+
+    def noise(self, state: State) -> PyTree:
+        return self.update._noise(self.get(state.position)), Noise("log_uniform", (), state.logdensity.dtype)
+
+    def move(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
+        kernel = MetropolisHastings(self.conditional(target, position), self.update)
+        state, info = kernel.transition(noise, kernel._enter(State(self.get(position), logdensity)))
+        return state.position, state.logdensity, info
+
+    def start_tuning(self, position: PyTree, num_draws: int) -> PyTree:
+        with self.named_errors():
+            return adaptation.start(self.update, self.get(position), num_draws)
+
+    def tune(self, tuning: PyTree, positions: PyTree, infos: Info, clock: Clock) -> PyTree:
+        values = self.get(positions)
+        return adaptation.learn(self.update, tuning, values, infos.acceptance_rate, clock, "metropolis")
+
+    def tuned(self, tuning: PyTree) -> Self:
+        return self._replace(update=adaptation.apply(self.update, tuning))
+
+    def advice(self, path: Path, acceptance_rate: float) -> str | None:
+        return self.update._advice(acceptance_rate)
+
+
+class ExactBlock(Block):
+    def check_value(self, position: PyTree) -> None:
+        jax.eval_shape(lambda: self.draw(jax.random.key(0), position))
+
+    def move(self, target: Any, noise: Array, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
+        value = self.draw(noise, position)
+        is_finite = functools.reduce(jnp.logical_and, [jnp.isfinite(x).all() for x in jax.tree.leaves(value)])
+        info = Info(flag(~is_finite, Status.INVALID_DRAW), is_finite.astype(jnp.float32), is_finite)
+        return select(is_finite, value, self.get(position)), None, info
+
+
+class ApproximateBlock(ExactBlock):
+    @property
+    def reads_logdensity(self) -> bool:
+        return True
+
+    def noise(self, state: State) -> PyTree:
+        return Noise("key"), Noise("log_uniform", (), state.logdensity.dtype)
+
+    def move(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
+        def log_g(to: PyTree, given: PyTree) -> Array:
+            return evaluate(lambda value: self.update.log_prob(value, given), self.get(to), "log_prob")
+
+        moved = self.put(position, self.draw(noise[0], position))
+        proposed = evaluate(target, moved)
+        info = accept(noise[1], logdensity, proposed, log_g(position, moved) - log_g(moved, position))
+        value, logdensity = select(
+            info.is_accepted, (self.get(moved), proposed), (self.get(position), logdensity)
+        )
+        return value, logdensity, info
+
+
+def enumerated_values(values: Any, value: Any) -> Array:
+    """The values of an `Enumerate`, in the type of the block."""
+    if not hasattr(value, "shape"):
+        raise ValueError("Enumerate updates one array, so its block must be a single name that holds one.")
+    if is_float(values) and not is_float(value):
+        raise TypeError(
+            f"values are floats, but the position holds {value.dtype}. Write its start as a float."
+        )
+    return jnp.asarray(values).astype(value.dtype)
+
+
+class EnumerateBlock(Block):
+    def check_value(self, position: PyTree) -> None:
+        value = self.get(position)
+        enumerated_values(self.update.values, value)
+        if value.shape != ():
+            raise ValueError(
+                f"Enumerate updates a scalar, but the block has shape {value.shape}. For independent entries "
+                "write jumps.Elementwise(jumps.Enumerate(values), terms)."
+            )
+
+    def noise(self, state: State) -> Noise:
+        return Noise("uniform", (), state.logdensity.dtype)
+
+    def move(self, target: Any, noise: Array, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
+        values = enumerated_values(self.update.values, self.get(position))
+        logdensities = jax.vmap(self.conditional(target, position))(values)
+        index, info = choose(noise, logdensities)
+        return values[index], logdensities[index], info
+
+
+class KernelBlock(Block):
+    def noise(self, state: State) -> PyTree:
+        return Noise("key"), Noise("key")
+
+    def move(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
+        others = {name: value for name, value in position.items() if name not in self.names}
+        kernel = as_kernel(
+            self.update(self.conditional(target, position), others), "what the function returns"
+        )
+        state, info = kernel.step(noise[1], kernel.init(self.get(position), noise[0]))
+        # The kernel may run on its own form of the conditional, so its log density is not taken for the joint.
+        return conform(state.position, self.get(position), "The kernel"), None, as_info(info)

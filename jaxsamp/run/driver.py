@@ -1,0 +1,196 @@
+"""Runs the compiled loops: in one piece under a JAX transformation, and otherwise chunk by chunk."""
+
+import dataclasses
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxsamp.core.kernel import Kernel
+from jaxsamp.core.status import SamplingError, warn
+from jaxsamp.core.tree import PyTree
+from jaxsamp.run import engine, trouble
+from jaxsamp.run.devices import AXIS, agree, to_host, to_mesh
+from jaxsamp.run.engine import Chains, Keeping, Span
+from jaxsamp.run.progress import Progress
+from jaxsamp.run.store import Store, num_bytes
+from jaxsamp.run.tally import add_wide
+from jaxsamp.run.trace import Trace
+
+MAX_STEPS = 2**31 - 1
+_CHUNK_SECONDS = 0.4
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A request for draws, from `step` = (high, low) in the noise stream of `seed`."""
+
+    kernel: Kernel
+    record: Any
+    seed: Any
+    step: Any
+    num_chains: int
+    num_warmup: int
+    num_draws: int
+    thin: int
+    mesh: Mesh | None
+
+    @property
+    def num_steps(self) -> int:
+        return self.num_warmup + self.num_draws * self.thin
+
+    def num_kept(self, done: int) -> int:
+        return max(0, done - self.num_warmup) // self.thin
+
+    def step_after(self, done: int) -> Any:
+        if isinstance(self.step, jax.core.Tracer):
+            return jnp.stack(add_wide(self.step[0], self.step[1], jnp.uint32(done)))
+        high, low = map(int, np.asarray(self.step))
+        return np.array(divmod((high << 32) + low + done, 2**32), np.uint32)
+
+
+class Point(NamedTuple):
+    """A run after `done` steps of its job."""
+
+    done: int
+    chains: Chains
+    tuning: PyTree
+
+
+def _pad(job: Job, chains: Chains) -> Chains:
+    """Repeat the last chain until the devices have equal shares. The copies count for nothing."""
+    if job.mesh is None:
+        return chains
+    indices = np.minimum(np.arange(job.num_chains + -job.num_chains % job.mesh.size), job.num_chains - 1)
+    return jax.tree.map(lambda leaf: leaf[indices], chains)
+
+
+def _trim(job: Job, chains_first: PyTree) -> PyTree:
+    return (
+        chains_first if job.mesh is None else jax.tree.map(lambda leaf: leaf[: job.num_chains], chains_first)
+    )
+
+
+def _tuned(job: Job, tuning: PyTree) -> Kernel:
+    return job.kernel._tuned(tuning) if jax.tree.leaves(tuning) else job.kernel
+
+
+def _run_chunk(job: Job, point: Point, count: int, capacity: int) -> tuple[Point, PyTree]:
+    """Take `count` steps, which lie all in warm-up or all after it."""
+    span = Span(job.seed, job.step_after(point.done), np.int32(count))
+    past = point.done - job.num_warmup
+    if past < 0 and jax.tree.leaves(point.tuning):
+        sizes = np.int32(job.num_warmup), np.int32(job.num_chains)
+        chains, tuning = engine.warm_up(job.kernel, point.chains, point.tuning, span, *sizes, mesh=job.mesh)
+        return Point(point.done + count, chains, tuning), None
+    wait = job.thin - past % job.thin if past >= 0 else count + 1
+    keeping = Keeping(
+        np.int32(wait), np.int32(job.thin), np.int32(job.num_kept(point.done)), np.bool_(past >= 0)
+    )
+    kernel = _tuned(job, point.tuning)
+    chains, rows = engine.advance(
+        kernel, job.record, point.chains, span, keeping, capacity=capacity, mesh=job.mesh
+    )
+    return Point(point.done + count, chains, point.tuning), rows
+
+
+def _trace(job: Job, point: Point, draws: PyTree) -> Trace:
+    stream = (job.seed, job.step_after(point.done))
+    kernel, num_draws = _tuned(job, point.tuning), job.num_kept(point.done)
+    return Trace(
+        draws, point.chains, kernel, num_draws, record=job.record, stream=stream, thin=job.thin, mesh=job.mesh
+    )
+
+
+def run_traced(job: Job, point: Point) -> Trace:
+    if job.num_steps > MAX_STEPS:
+        raise ValueError(f"Under jit or vmap, num_warmup + num_draws * thin must be at most {MAX_STEPS:,}.")
+    point = point._replace(chains=_pad(job, point.chains))
+    if job.num_warmup:
+        point, _ = _run_chunk(job, point, job.num_warmup, 1)
+    point, rows = _run_chunk(job, point, job.num_draws * job.thin, job.num_draws)
+    draws = _trim(job, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rows))
+    return _trace(job, point._replace(chains=_trim(job, point.chains)), draws)
+
+
+class Driver:
+    """An eager run. It returns to Python a few times a second: to report, to save, and to hear Ctrl-C."""
+
+    def __init__(
+        self, job: Job, point: Point, row: PyTree, store: Store | None, checkpoint: Any = None
+    ) -> None:
+        self.job, self.store, self.checkpoint = job, store, checkpoint
+        # The device holds this many draws at a time. It does not depend on num_draws, so nor does compilation.
+        budget = 2**22 if jax.default_backend() == "cpu" else 2**27
+        self.capacity = max(1, min(2**14, budget * (job.mesh.size if job.mesh else 1) // num_bytes(row)))
+        if job.mesh is not None:
+            place = lambda tree, spec: jax.tree.map(lambda leaf: to_mesh(leaf, job.mesh, spec), tree)
+            chains = place(_pad(job, to_host(point.chains)), PartitionSpec(AXIS))
+            point = Point(point.done, chains, place(point.tuning, PartitionSpec()))
+        self.point = point
+
+    def _gathered(self) -> Point:
+        if self.job.mesh is None:
+            return self.point
+        return Point(self.point.done, _trim(self.job, to_host(self.point.chains)), to_host(self.point.tuning))
+
+    def _result(self) -> Trace:
+        point = self._gathered()
+        return _trace(self.job, point, self.store and self.store.result(self.job.num_kept(point.done)))
+
+    def _advance(self, count: int) -> None:
+        job, first = self.job, self.job.num_kept(self.point.done)
+        point, rows = _run_chunk(job, self.point, count, self.capacity)
+        if message := trouble.error(_trim(job, to_host(point.chains.tally))):
+            raise SamplingError(message)
+        if self.store is not None and (fresh := job.num_kept(point.done) - first):
+            self.store.write(first, jax.tree.map(lambda leaf: leaf[:fresh], to_host(rows)))
+        self.point = point
+
+    def _loop(self, bar: Progress) -> None:
+        job, pace = self.job, 4
+        while (done := self.point.done) < job.num_steps:
+            if done < job.num_warmup:
+                end = job.num_warmup
+            else:
+                bar.stage("sampling")
+                room = self.capacity if self.store else job.num_draws
+                end = job.num_warmup + min(job.num_draws, job.num_kept(done) + room) * job.thin
+            count = min(pace, end - done)
+            began = time.perf_counter()
+            self._advance(count)
+            bar.advance(count)
+            affordable = count * _CHUNK_SECONDS / (time.perf_counter() - began)
+            if count == pace or affordable < count:
+                pace = int(np.clip(affordable, 1, min(256 * pace, 2**30)))
+            pace, is_due = agree(job.mesh, pace, self.checkpoint is not None and self.checkpoint.is_due())
+            if self.checkpoint is not None and (is_due or self.point.done == job.num_steps):
+                self.checkpoint.save(self._gathered(), self.store)
+
+    def run(self, progress: bool | None) -> Trace:
+        stage = "warm-up" if self.point.done < self.job.num_warmup else "sampling"
+        try:
+            with Progress(progress, self.job.num_steps, stage, "step", self.point.done) as bar:
+                self._loop(bar)
+        except (KeyboardInterrupt, OSError) as stop:
+            # One host cannot gather the chains without the others.
+            if self.job.mesh is None or not self.job.mesh.is_multi_process:
+                self._keep_finished(stop)
+            raise
+        trace = self._result()
+        for message in trace._warnings():
+            warn(message)
+        return trace
+
+    def _keep_finished(self, stop: Any) -> None:
+        stop.trace = self._result() if self.job.num_kept(self.point.done) else None
+        if stop.trace is not None:
+            stop.add_note(
+                f"The {stop.trace._num_draws:,} finished draws are this exception's .trace (sys.last_value.trace)."
+            )
+        if self.checkpoint is not None and isinstance(stop, KeyboardInterrupt):
+            self.checkpoint.save(self._gathered(), self.store)
+            stop.add_note("The checkpoint is up to date. Repeat the call to carry on.")

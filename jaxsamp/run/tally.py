@@ -1,0 +1,105 @@
+"""What a run keeps count of for each chain: acceptance, trouble, and moments when draws are not stored."""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamp.core.kernel import Path, updates
+from jaxsamp.core.status import Status
+from jaxsamp.core.tree import Node, PyTree, float_dtype, select
+
+# Rates are summed as integers, so the total is exact and the same however a run is cut into chunks.
+RATE_UNIT = 2**18
+MAX_STEPS_PER_FOLD = 2**12
+_FIRST_ERROR = Status.BUDGET_EXHAUSTED.value
+
+
+def add_wide(high: Array, low: Array, amount: Array) -> tuple[Array, Array]:
+    """Add to a 64-bit count held in two uint32 words, since 64-bit integers may be switched off."""
+    total = low + amount
+    return high + (total < low).astype(np.uint32), total
+
+
+class Recent(NamedTuple):
+    """One update's worst status, and its counts since the last `Tally.fold`."""
+
+    status: Array
+    rate: Array
+    runs: Array
+    suspect: Array
+
+
+class Tally(Node):
+    """Per chain and per update in `paths`: the worst `status`, and counts in `high` and `low` words.
+
+    The counts are of acceptance rate (in `RATE_UNIT`s), of times run, and of steps with a status other than OK.
+    """
+
+    _static = ("paths",)
+
+    def __init__(self, paths: tuple[Path, ...], status: Array) -> None:
+        self.paths = paths
+        self.status = jnp.full(len(paths), status)
+        self.high = self.low = jnp.zeros((len(paths), 3), np.uint32)
+
+    def recent(self) -> list[Recent]:
+        return [Recent(self.status[i], *[jnp.zeros((), np.uint32)] * 3) for i in range(len(self.paths))]
+
+    @staticmethod
+    def count(recent: list[Recent], info: Any) -> list[Recent]:
+        # A chain's first error is the cause, and whatever other updates report afterwards is its effect.
+        is_sound = functools.reduce(jnp.maximum, [old.status for old in recent]) < _FIRST_ERROR
+        return [
+            Recent(
+                jnp.where(is_sound, jnp.maximum(old.status, new.status), old.status),
+                old.rate + (new.acceptance_rate * RATE_UNIT + 0.5).astype(np.int32).astype(np.uint32),
+                old.runs + jnp.asarray(is_active, np.uint32),
+                old.suspect + (new.status != 0).astype(np.uint32),
+            )
+            for old, (_, new, is_active) in zip(recent, updates(info), strict=True)
+        ]
+
+    def fold(self, recent: list[Recent], is_counted: Any) -> Self:
+        amounts = jnp.stack([jnp.stack(own[1:]) for own in recent]) * jnp.asarray(is_counted, np.uint32)
+        high, low = add_wide(self.high, self.low, amounts)
+        return self._replace(status=jnp.stack([own.status for own in recent]), high=high, low=low)
+
+
+class Moments(NamedTuple):
+    """Welford's running mean and sum of squares, each with a Kahan term so that float32 does not stall."""
+
+    mean: PyTree
+    mean_error: PyTree
+    squares: PyTree
+    squares_error: PyTree
+
+    @classmethod
+    def zero(cls, like: PyTree) -> "Moments":
+        return cls(*[jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, float_dtype(leaf)), like)] * 4)
+
+    def add(self, draw: PyTree, count: Array, is_kept: Array) -> "Moments":
+        """Include draw number `count`, counted from 1."""
+
+        def add_leaf(
+            x: Array, mean: Array, mean_error: Array, squares: Array, squares_error: Array
+        ) -> Moments:
+            offset = x.astype(mean.dtype) - mean + mean_error
+            shift = offset / count.astype(mean.dtype)
+            return Moments(
+                *_add_kahan(mean, mean_error, shift),
+                *_add_kahan(squares, squares_error, offset * (offset - shift)),
+            )
+
+        by_leaf = jax.tree.map(add_leaf, draw, *self)
+        new = jax.tree.transpose(jax.tree.structure(draw), jax.tree.structure(Moments(0, 0, 0, 0)), by_leaf)
+        return select(is_kept, new, self)
+
+
+def _add_kahan(total: Array, error: Array, amount: Array) -> tuple[Array, Array]:
+    corrected = amount - error
+    new = total + corrected
+    return new, (new - total) - corrected

@@ -1,0 +1,185 @@
+"""The result of a Markov chain run."""
+
+import importlib
+import warnings
+from collections import OrderedDict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsamp.core.kernel import Kernel, Path
+from jaxsamp.core.status import SamplingError, Status
+from jaxsamp.core.tree import Node, PyTree, float_dtype, is_traced, named_leaves
+from jaxsamp.run import trouble
+from jaxsamp.run.engine import Chains
+from jaxsamp.run.store import as_result
+from jaxsamp.run.summary import Summary, summarize_draws, summarize_moments
+from jaxsamp.run.tally import RATE_UNIT
+
+
+class Trace(Node):
+    """Draws from `js.sample`, `js.resume`, `js.infer` or `js.load`. It is a pytree.
+
+    Attributes:
+        position: A pytree of (chain, draw, ...) arrays, or None with `store=False`.
+        logdensity: (chain, draw), or None with `store=False`.
+        acceptance_rate: The mean for each chain after warm-up; for Gibbs, a dict with that for each block.
+        mean, variance: Pytrees over all chains and kept draws.
+        state: Every chain's last state.
+        kernel: The kernel as tuned.
+        status: Each chain's worst `Status`. Check it after a run under `jit` or `vmap`, which cannot raise.
+        num_nan_proposals: How many steps of each chain had a NaN proposal, after warm-up.
+        proposal, log_normalizer: Set by `js.infer`, else None.
+
+    `summary()` checks convergence, and `to_arviz()` converts.
+    """
+
+    _static = ("_num_draws", "_thin", "_mesh")
+
+    def __init__(
+        self,
+        draws: PyTree,
+        chains: Chains,
+        kernel: Kernel | None,
+        num_draws: int,
+        *,
+        record: Any = None,
+        stream: Any = None,
+        thin: int = 1,
+        mesh: Any = None,
+    ) -> None:
+        self.position, self.logdensity = draws or (None, None)
+        self.state, self._tally, self._moments = chains
+        self.kernel = kernel
+        self.proposal: Any = None
+        self.log_normalizer: Any = None
+        self._num_draws, self._record, self._stream, self._thin, self._mesh = (
+            num_draws,
+            record,
+            stream,
+            thin,
+            mesh,
+        )
+
+    def __repr__(self) -> str:
+        shapes = jax.tree.map(np.shape, self.position)
+        return f"Trace(position={shapes}); see .summary()"
+
+    @property
+    def _xp(self) -> Any:
+        """NumPy on concrete values, where it sums in float64 and compiles nothing."""
+        return jnp if is_traced(self._tally, self.position) else np
+
+    def _finish(self, array: Any, dtype: Any) -> Any:
+        return as_result(np.asarray(array, dtype)) if self._xp is np else array.astype(dtype)
+
+    def _counts(self) -> tuple[Any, Any, Any]:
+        """The summed acceptance rates, the runs and the suspect steps, each as (chain, update)."""
+        high, low = (self._xp.asarray(word).astype(float) for word in (self._tally.high, self._tally.low))
+        counts = high * 2.0**32 + low
+        return counts[..., 0] / RATE_UNIT, counts[..., 1], counts[..., 2]
+
+    def _rates(self) -> dict[Path, float]:
+        rates, runs, _ = self._counts()
+        return {
+            p: rates[:, i].sum() / runs[:, i].sum()
+            for i, p in enumerate(self._tally.paths)
+            if runs[:, i].any()
+        }
+
+    @property
+    def acceptance_rate(self) -> Any:
+        (rates, runs, _), xp, paths = self._counts(), self._xp, self._tally.paths
+        ratio = lambda rates, runs: self._finish(rates / xp.where(runs > 0, runs, np.nan), np.float32)
+        if all(len(path) == 1 and not isinstance(path[0], int) for path in paths):
+            by_block = {path[0]: ratio(rates[..., i], runs[..., i]) for i, path in enumerate(paths)}
+            # JAX cannot sort a mix of names and tuples.
+            return by_block if len({type(label) for label in by_block}) == 1 else OrderedDict(by_block)
+        return ratio(rates.sum(-1), runs.sum(-1))
+
+    @property
+    def status(self) -> Any:
+        status = self._xp.asarray(self._tally.status)
+        counts = (status >= Status.BUDGET_EXHAUSTED.value) | (self._counts()[2] > 0)
+        return self._finish((status * counts).max(-1), np.int32)
+
+    @property
+    def num_nan_proposals(self) -> Any:
+        is_nan = self._xp.asarray(self._tally.status) == Status.NAN_PROPOSAL.value
+        return self._finish((self._counts()[2] * is_nan).sum(-1), jnp.result_type(int))
+
+    def _chain_moments(self) -> tuple[PyTree, PyTree]:
+        """Each chain's own mean and variance."""
+        xp, axis = self._xp, self._tally.status.ndim - 1
+        if self._moments is not None:
+            wide = lambda leaf: xp.asarray(leaf).astype(float)
+            variance = jax.tree.map(lambda leaf: wide(leaf) / self._num_draws, self._moments.squares)
+            return jax.tree.map(wide, self._moments.mean), variance
+        means = jax.tree.map(lambda leaf: xp.asarray(leaf).mean(axis, dtype=float), self.position)
+        return means, jax.tree.map(lambda leaf: xp.asarray(leaf).var(axis, dtype=float), self.position)
+
+    def _pool(self, statistic: Any) -> PyTree:
+        like = self.position if self._moments is None else self._moments.mean
+        axis = self._tally.status.ndim - 2  # Axes before the chains' come from vmap.
+        pool = lambda leaf, means, variances: self._finish(
+            statistic(means, variances, axis), float_dtype(leaf)
+        )
+        return jax.tree.map(pool, like, *self._chain_moments())
+
+    @property
+    def mean(self) -> PyTree:
+        return self._pool(lambda means, _, axis: means.mean(axis))
+
+    @property
+    def variance(self) -> PyTree:
+        return self._pool(lambda means, variances, axis: variances.mean(axis) + means.var(axis))
+
+    def _check_usable(self, method: str) -> None:
+        if is_traced(self) or self._tally.status.ndim != 2:
+            raise TypeError(
+                f"{method} needs one finished run. Call it outside jit, and take a run out of a vmapped batch "
+                "with jax.tree.map(lambda leaf: leaf[i], trace)."
+            )
+        if message := trouble.error(self._tally):
+            raise SamplingError(message)
+
+    def _warnings(self) -> list[str]:
+        return trouble.warnings(self._tally, *self._counts()[1:], self.state)
+
+    def summary(self) -> Summary:
+        """Estimates and convergence checks for every coordinate, with advice. It prints as a table."""
+        self._check_usable("summary()")
+        advice, fixed = self._warnings(), set()
+        if self.kernel is not None:
+            advice += trouble.acceptance_advice(self.kernel, self._rates())
+            fixed = self.kernel._fixed_names(self.state.position)
+        is_sound = not trouble.rounding(self.state) and not np.any(
+            np.asarray(self.status) > Status.NAN_PROPOSAL
+        )
+        if self._moments is not None:
+            return summarize_moments(*self._chain_moments(), self._num_draws, self._rates(), advice)
+        return summarize_draws(self.position, self._rates(), advice, fixed, is_sound)
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x, with the log density as `lp`."""
+        self._check_usable("to_arviz()")
+        if self.position is None:
+            raise ValueError("to_arviz() needs draws, but this run had store=False.")
+        try:
+            arviz = importlib.import_module("arviz")
+        except ImportError as error:
+            raise ImportError(
+                "to_arviz() needs ArviZ: pip install arviz (the extra 'jaxsamp[arviz]')."
+            ) from error
+        groups = {
+            "posterior": {name: np.asarray(leaf) for name, leaf in named_leaves(self.position)},
+            "sample_stats": {"lp": np.asarray(self.logdensity)},
+        }
+        with warnings.catch_warnings():
+            # ArviZ suspects swapped axes whenever there are more chains than draws.
+            warnings.filterwarnings("ignore", "(?i).*(more chains|chain dimension to be longer)")
+            return (
+                arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+            )

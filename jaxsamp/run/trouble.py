@@ -1,0 +1,74 @@
+"""What went wrong in a run, in words."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsamp.core.kernel import Kernel, Path, describe
+from jaxsamp.core.status import Status
+from jaxsamp.run.tally import Tally
+
+
+def _name_chains(is_hit: np.ndarray) -> str:
+    first, *others = np.flatnonzero(is_hit)
+    return f"chain {first}" + (f" (and {len(others)} more of {len(is_hit)})" if others else "")
+
+
+def _place(paths: list[Path]) -> str:
+    return "" if paths == [()] else ", " + " or ".join(map(describe, paths))
+
+
+def bad_start(tally: Tally, logdensity: Any) -> str | None:
+    is_bad = np.asarray(tally.status).any(-1)
+    if not is_bad.any():
+        return None
+    value = np.asarray(logdensity)[is_bad][0]
+    cause = "the position is not finite" if np.isfinite(value) else f"the log density is {value}"
+    return f"At the start of {_name_chains(is_bad)}, {cause}. Start every chain inside the support."
+
+
+def error(tally: Tally) -> str | None:
+    codes = np.asarray(tally.status)
+    status = Status(int(codes.max()))
+    if not status.is_error:
+        return None
+    is_hit = (codes == status).any(-1)
+    paths = [path for path, code in zip(tally.paths, codes[is_hit][0], strict=True) if code == status]
+    return f"{status.name} in {_name_chains(is_hit)}{_place(paths)}. {status.message}"
+
+
+def rounding(state: Any) -> str | None:
+    values = np.asarray(state.logdensity)
+    typical = np.median(np.abs(values))
+    if not np.spacing(typical) >= 1 / 16:
+        return None
+    remedy = "Drop constant terms from the log density, or check that the chains have reached the mode."
+    if values.dtype != np.float64:
+        remedy = (
+            "Enable float64 with jax.config.update('jax_enable_x64', True) before making any array, or drop "
+            "constant terms from the log density."
+        )
+    return (
+        f"The log density is about {np.median(values):.2g}, where {values.dtype} rounds in steps of "
+        f"{np.spacing(typical):.2g}. That rounding spoils the acceptance test. {remedy}"
+    )
+
+
+def warnings(tally: Tally, runs: np.ndarray, suspect: np.ndarray, state: Any) -> list[str]:
+    messages = []
+    for index, path in enumerate(tally.paths):
+        if count := int(suspect[:, index].sum()):
+            status = Status(int(np.asarray(tally.status)[:, index].max()))
+            steps = f"{count:,} of {int(runs[:, index].sum()):,} steps"
+            messages.append(f"{status.name} in {steps}{_place([path])}. {status.message}")
+    if message := rounding(state):
+        messages.append(message)
+    return messages
+
+
+def acceptance_advice(kernel: Kernel, rates: dict[Path, float]) -> list[str]:
+    return [
+        f"The acceptance rate{' of ' * bool(path)}{describe(path)} is {rate:.2g}: {advice}"
+        for path, rate in rates.items()
+        if (advice := kernel._advice(path, rate))
+    ]
