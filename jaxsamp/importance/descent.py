@@ -1,0 +1,184 @@
+"""The loop of tuning: draw, estimate the gradient, step, and average the last steps."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsamp.core import random
+from jaxsamp.core.checks import evaluate
+from jaxsamp.core.tree import LogDensity, PyTree, as_arrays, float_dtype, ravel, select, size, unravel
+from jaxsamp.importance import moves
+from jaxsamp.importance.objectives import NUM_GROUPS, OBJECTIVES, draw_batch
+from jaxsamp.importance.weights import as_values
+from jaxsamp.proposals.base import Proposal, draw_like
+
+_SEARCH, _SETTLED = (
+    0.3,
+    0.75,
+)  # shares of the steps: the search ends at the first, and averaging starts at the second
+_LARGEST_GRADIENT = 2.0
+
+
+class Signs(NamedTuple):
+    """What one step saw. Averaged over the last steps, these tell whether the result can be trusted."""
+
+    gradient: Array
+    gradient_square: Array
+    stride: Array
+    skipped: Array
+    no_weight: Array
+    degenerate: Array
+    infinite_objective: Array
+    capped_share: Array
+    nan_density: Array
+    infinite_density: Array
+    invalid_proposal: Array
+
+
+class _Carry(NamedTuple):
+    proposal: Proposal
+    average: Proposal
+    travelled: Array  # the sum of the steps, which is what the optimiser takes for its parameters
+    optimizer_state: Any
+    has_found: Array
+    signs: Signs
+
+
+def num_averaged(num_steps: int) -> int:
+    return num_steps - int(_SETTLED * num_steps)
+
+
+def _default_optimizer(num_steps: int, dimension: int) -> Any:
+    """Adam with a short memory, since gradients change size as the search ends."""
+    import optax
+
+    schedule = optax.cosine_decay_schedule(0.3 * min(1, math.sqrt(6 / dimension)), num_steps, alpha=0.01)
+    return optax.adam(schedule, b1=0.5, b2=0.95, eps=0.01)
+
+
+def _log_target(logdensity: LogDensity, integrand: Any, x: PyTree) -> Array:
+    """log |f| π, where |f| is the Euclidean norm if f has several entries."""
+    log_p = evaluate(logdensity, x)
+    if integrand is None:
+        return log_p
+    log_f = jnp.log(jnp.abs(ravel(as_values(integrand(x), "integrand", log_p))))
+    return jnp.where(log_p == -jnp.inf, log_p, log_p + jax.nn.logsumexp(2 * log_f) / 2)
+
+
+def _is_sound(new: PyTree, old: PyTree) -> Array:
+    """Whether no finite entry has become infinite or NaN."""
+    pairs = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
+    return jnp.array([(jnp.isfinite(a) | ~jnp.isfinite(b)).all() for a, b in pairs], bool).all()
+
+
+@functools.partial(jax.jit, static_argnames=("names", "objective", "optimizer", "num_steps", "num_draws"))
+def descend(
+    key: Array,
+    logdensity: LogDensity,
+    integrand: Any,
+    proposal: Proposal,
+    names: tuple[str, ...],
+    objective: str,
+    optimizer: Any,
+    num_steps: int,
+    num_draws: int,
+) -> tuple[Proposal, Array, Array, Signs]:
+    """Tune the parameters in `names`. Returns the proposal, the history, the steps skipped and the signs."""
+    import optax
+
+    free = {name: value for name, value in moves.parameters(proposal).items() if name in names}
+    dtype, dimension = float_dtype(free), size(draw_like(proposal))
+    origin = jnp.zeros(size(free), dtype)
+    optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(num_steps, dimension))
+    log_target = functools.partial(_log_target, logdensity, integrand)
+    move = lambda q, step: moves.move(q, unravel(step, free))
+    first_averaged = num_steps - num_averaged(num_steps)
+
+    def step(carry: _Carry, inputs: tuple[Array, Array]) -> tuple[_Carry, tuple[Array, Array]]:
+        index, key = inputs
+        progress = index.astype(dtype) / num_steps
+        is_searching = progress < _SEARCH
+        # While searching, wide parts are switched off: they would take the weight that should pull the rest.
+        q = moves.unguard(carry.proposal, is_searching)
+        draws, batch, log_p, log_q = draw_batch(key, log_target, q, free, math.ceil(num_draws / NUM_GROUPS))
+        least_ess = num_draws / 8 * 32 ** -jnp.clip((progress - _SEARCH) / (_SETTLED - _SEARCH), 0, 1)
+        verdict = OBJECTIVES[objective](batch, least_ess, is_searching, dimension == 1)
+        has_weight = (batch.log_mass > -jnp.inf).any()
+
+        # The gradient −Σ c ∇ log q. An unused draw may have none, so another takes its place.
+        c, shares = verdict.coefficients, jnp.exp(batch.log_share)
+        is_used = (c != 0) | (shares > 0)
+        draws = jax.vmap(lambda used, x: select(used, x, jax.tree.map(lambda y: y[0], draws)))(is_used, draws)
+        log_prob = lambda step: move(q, step).log_prob(draws)
+        before, pull_back = jax.vjp(log_prob, origin)
+        (gradient,) = pull_back(-c.astype(before.dtype))
+        shrink = jnp.minimum(1, _LARGEST_GRADIENT / jnp.abs(gradient).max())
+        # A trace of noise parts mixture components that start out alike.
+        gradient = gradient * shrink + 1e-3 * is_searching * random.normal(key, origin.shape, dtype)
+
+        def model(travelled: Array) -> Array:
+            """The objective near q, for optimisers that search along a line: its slope, plus a KL divergence."""
+            change = log_prob(jnp.clip(travelled - carry.travelled, -1, 1)) - before
+            divergence = (shares * (jnp.expm1(jnp.minimum(change, 20)) - change)).sum()
+            return (1 + 2 * divergence - shrink * (c * change).sum()).astype(dtype)
+
+        update, state = optimizer.update(
+            gradient,
+            carry.optimizer_state,
+            carry.travelled,
+            value=origin[0] + 1,
+            grad=gradient,
+            value_fn=model,
+        )
+        update = jnp.clip(update, -1, 1).astype(dtype)
+        state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, carry.optimizer_state)
+        # Until some draw has had weight there is no gradient to follow, so widen instead.
+        is_lost = ~has_weight & ~carry.has_found
+        moved = select(is_lost, moves.widen(carry.proposal, free, 1.5), move(carry.proposal, update))
+        is_sound = _is_sound(moves.parameters(moved), moves.parameters(carry.proposal))
+        is_taken = has_weight & is_sound & jnp.isfinite(gradient).all()
+        proposal = select(is_taken | (is_lost & is_sound), moved, carry.proposal)
+        update, gradient = select(is_taken, (update, gradient), (origin, origin))
+        state = select(has_weight & _is_sound(state, carry.optimizer_state), state, carry.optimizer_state)
+
+        own = lambda condition: (condition & batch.is_own).any()
+        signs = Signs(
+            gradient=gradient,
+            gradient_square=jnp.square(gradient),
+            stride=jnp.abs(update).max(),
+            skipped=has_weight & ~is_taken,
+            no_weight=~has_weight,
+            degenerate=verdict.is_degenerate,
+            infinite_objective=verdict.is_infinite,
+            capped_share=jnp.nan_to_num(verdict.capped_share),
+            nan_density=own(jnp.isnan(log_p)),
+            infinite_density=own(log_p == jnp.inf),
+            invalid_proposal=(jnp.isnan(log_q) | ~batch.is_own).all(),
+        )
+        count = jnp.maximum(index - first_averaged + 1, 1)
+
+        def blend(mean: Array, new: Array) -> Array:
+            is_first = (count == 1) | (mean == new)
+            return jnp.where(is_first, new, mean + (new - mean) / count.astype(mean.dtype)).astype(mean.dtype)
+
+        carry = _Carry(
+            proposal,
+            jax.tree.map(blend, carry.average, proposal),
+            carry.travelled + update,
+            state,
+            carry.has_found | has_weight,
+            jax.tree.map(lambda mean, new: blend(mean, jnp.asarray(new, dtype)), carry.signs, signs),
+        )
+        return carry, (jnp.where(has_weight, verdict.value, jnp.nan), signs.skipped)
+
+    start = moves.prepare(proposal, free)
+    signs = Signs(origin, origin, *[origin[0]] * (len(Signs._fields) - 2))
+    carry = _Carry(start, start, origin, as_arrays(optimizer.init(origin)), jnp.array(False), signs)
+    inputs = np.arange(num_steps, dtype=np.int32), jax.random.split(key, num_steps)
+    carry, (history, skipped) = lax.scan(step, carry, inputs)
+    return moves.finish(carry.average, free), history, skipped.sum(dtype=np.int32), carry.signs

@@ -1,0 +1,194 @@
+"""Tuning a proposal's parameters by stochastic gradient descent."""
+
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamp.core.checks import check_choice, check_count, check_key
+from jaxsamp.core.status import SamplingError, Status, flag, warn
+from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_traced, size
+from jaxsamp.importance import moves
+from jaxsamp.importance.descent import Signs, descend, num_averaged
+from jaxsamp.importance.objectives import NUM_GROUPS, OBJECTIVES
+from jaxsamp.proposals.base import Proposal, as_proposal, draw_like
+
+
+class Tuned(NamedTuple):
+    """What `tune` returns.
+
+    Attributes:
+        proposal: the tuned proposal, of the same type as the start.
+        history: the estimate of the objective at each step; NaN where no draw had weight.
+        status: a `js.Status` code, for use when traced.
+        num_skipped: how many steps were left out because their gradient or update was not finite.
+    """
+
+    proposal: Any
+    history: Array
+    status: Array
+    num_skipped: Array
+
+    @property
+    def converged(self) -> Any:
+        """Whether the parameters settled where the objective is finite."""
+        return self.status < Status.NOT_CONVERGED
+
+
+def _free_names(proposal: Proposal, fixed: str | Collection[str]) -> tuple[str, ...]:
+    names = sorted(moves.parameters(proposal))
+    held = [fixed] if isinstance(fixed, str) else fixed
+    if not isinstance(held, list | tuple | set | frozenset) or not all(isinstance(h, str) for h in held):
+        raise TypeError(f"fixed must be a parameter's name, or a list of names, but got {fixed!r}.")
+    if not names:
+        raise TypeError(
+            "proposal has no parameters that tune can move. Those of Custom, InverseCdf and wrapped "
+            "distributions have unknown constraints: use a family from js.proposals."
+        )
+    holds = lambda pattern, name: f".{pattern}." in f".{name}."
+    for pattern in held:
+        if not any(holds(pattern, name) for name in names):
+            raise ValueError(f"fixed names {pattern!r}, but the parameters are {', '.join(names)}.")
+    free = tuple(name for name in names if not any(holds(pattern, name) for pattern in held))
+    if not free:
+        raise ValueError("fixed holds every parameter, which leaves nothing to tune.")
+    return free
+
+
+def _troubles(signs: Signs, objective: str, num_steps: int, is_scalar: bool) -> list[tuple[Any, Status, str]]:
+    """Everything that can be wrong with a result, worst first: whether it is, its status, and the advice."""
+    xp = jnp if is_traced(signs) else np
+    noise = xp.sqrt(xp.maximum(signs.gradient_square - signs.gradient**2, 0) / num_averaged(num_steps))
+    has_slope = (abs(signs.gradient) > xp.minimum(0.05 + 4 * noise, 0.5)).any()
+    has_light_tails = (signs.infinite_objective > 0.5) & (is_scalar | (signs.capped_share > 1e-3))
+    return [
+        (signs.invalid_proposal > 0.5, Status.INVALID_PARAMETER, Status.INVALID_PARAMETER.message),
+        (
+            signs.infinite_density > 0,
+            Status.INFINITE_DENSITY,
+            "logdensity or integrand was infinite. If the integrand overflows, add its logarithm to logdensity "
+            "instead.",
+        ),
+        (
+            signs.no_weight > 0.5,
+            Status.NO_WEIGHT,
+            "No draw had any weight, even after widening the proposal as far as its free parameters allow. "
+            "Start from a wider or nearer proposal that reaches the region where the target and the integrand "
+            "are neither zero nor NaN.",
+        ),
+        (
+            (objective == "reverse_kl") & (signs.infinite_objective > 0),
+            Status.NOT_CONVERGED,
+            "Tuning has not converged: the reverse KL divergence is infinite, since the proposal draws where "
+            "the target is zero. Use a family with the target's support, or another objective.",
+        ),
+        (
+            (objective == "variance") & has_light_tails,
+            Status.NOT_CONVERGED,
+            "Tuning has not converged: the proposal's tails are too light, so the variance is infinite, however "
+            "small it looks in a sample. Use a family with heavier tails, or js.proposals.defensive.",
+        ),
+        (
+            signs.degenerate > 0.5,
+            Status.NOT_CONVERGED,
+            "Tuning has not converged: a few draws still have all the weight. Raise num_draws or num_steps, "
+            "start nearer, or use a family that can fit the target.",
+        ),
+        (
+            signs.stride > 0.5,
+            Status.NOT_CONVERGED,
+            "Tuning has not converged: the parameters still jump about. Lower the learning rate, or raise "
+            "num_steps.",
+        ),
+        (
+            has_slope | (signs.skipped > 0.5),
+            Status.NOT_CONVERGED,
+            "Tuning has not converged: the gradient is not yet zero. Raise num_steps or the learning rate, or "
+            "tune again from the result.",
+        ),
+        (
+            signs.nan_density > 0,
+            Status.NAN_PROPOSAL,
+            "logdensity or integrand was NaN at some draws, which were given zero weight. That is right only "
+            "if they lie outside the support; return -jnp.inf from logdensity there to say so.",
+        ),
+    ]
+
+
+def tune(
+    key: Array,
+    logdensity: LogDensity,
+    proposal: Any,
+    *,
+    integrand: Callable[[PyTree], Any] | None = None,
+    objective: str = "variance",
+    optimizer: Any = None,
+    num_steps: int = 600,
+    num_draws: int = 2048,
+    fixed: str | Collection[str] = (),
+) -> Tuned:
+    """Tune the parameters of `proposal` for importance sampling, by gradient descent in one compiled scan.
+
+    With π the target and f the `integrand` (1 if none is given), the `objective` is one of
+
+    - "variance": log E_q[(f π / q)²], which sets the error of `integrate(f)`;
+    - "forward_kl": KL(|f| π ‖ q), which covers the target and is steadier in many dimensions;
+    - "reverse_kl": KL(q ‖ |f| π), which seeks one mode and tends to be too narrow for importance sampling.
+
+    No derivative of f or π is needed. `optimizer` is any optax optimiser. Its steps are in the current
+    proposal's own units, so a learning rate of about 0.1 suits every problem. Each step evaluates the target
+    `num_draws` times, and the result is the average over the last quarter of the steps.
+
+    `fixed` names parameters to hold: "scale" holds every scale, "mu.scale" that of the part "mu" of a `Joint`,
+    and "0" the first component of a `Mixture`. The wide part of a `defensive` mixture is always held.
+
+    Called eagerly, it warns if it has not converged or the variance is infinite, and raises `SamplingError` if
+    no draw ever has weight. When traced, read `status` or `converged`.
+
+    >>> tuned = js.tune(jax.random.key(0), lambda x: -x, js.proposals.Exponential(3.0), integrand=lambda x: x)
+    >>> print(f"{tuned.proposal.rate:.2f}")
+    0.50
+
+    Reference: Akyildiz and Míguez (2021), "Convergence rates for optimised adaptive importance samplers".
+    """
+    check_key(key)
+    check_choice(objective, "objective", OBJECTIVES)
+    logdensity, proposal = as_function(logdensity, "logdensity"), as_proposal(proposal)
+    integrand = None if integrand is None else as_function(integrand, "integrand")
+    if optimizer is not None and not all(callable(getattr(optimizer, f, None)) for f in ("init", "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.1), but got {optimizer!r}."
+        )
+    num_steps, num_draws = (
+        check_count(num_steps, "num_steps"),
+        check_count(num_draws, "num_draws", NUM_GROUPS),
+    )
+    names = _free_names(proposal, fixed)
+    if objective == "reverse_kl" and any(name.split(".")[-1] in ("low", "high") for name in names):
+        raise ValueError("objective='reverse_kl' cannot move a Uniform's edges: name them in fixed.")
+
+    proposal, history, num_skipped, signs = descend(
+        key, logdensity, integrand, proposal, names, objective, optimizer, num_steps, num_draws
+    )
+    is_scalar = size(draw_like(proposal)) == 1
+    if is_traced(signs):
+        flags = [
+            flag(holds, status) for holds, status, _ in _troubles(signs, objective, num_steps, is_scalar)
+        ]
+        return Tuned(proposal, history, functools.reduce(jnp.maximum, flags), num_skipped)
+
+    troubles = _troubles(jax.device_get(signs), objective, num_steps, is_scalar)
+    _, status, advice = next((trouble for trouble in troubles if trouble[0]), (False, Status.OK, ""))
+    if status.is_error:
+        raise SamplingError(advice)
+    if skipped := int(num_skipped):
+        warn(
+            f"{skipped} of {num_steps} steps were skipped, because the gradient or the update was not finite."
+        )
+    if advice:
+        warn(advice)
+    return Tuned(proposal, history, jax.device_put(np.int32(status)), num_skipped)

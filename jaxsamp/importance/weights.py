@@ -1,0 +1,222 @@
+"""Importance sampling: draw from q, and weight each draw by π / q."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamp.core.checks import check_count, check_key, evaluate
+from jaxsamp.core.estimate import Estimate
+from jaxsamp.core.status import SamplingError, Status, flag, warn
+from jaxsamp.core.tree import LogDensity, Node, PyTree, as_function, float_dtype, is_numeric, is_traced
+from jaxsamp.diagnostics.psis import pareto_k, psis
+from jaxsamp.importance import estimates
+from jaxsamp.importance.batches import map_batches
+from jaxsamp.proposals.base import Proposal, as_proposal
+
+
+def log_densities(logdensity: LogDensity, proposal: Proposal, draws: PyTree) -> tuple[Array, Array]:
+    """log π and log q at every draw."""
+    return map_batches(lambda x: (evaluate(logdensity, x), proposal.log_prob(x)), draws)
+
+
+def pareto_limit(num_draws: int) -> float:
+    """The largest k̂ to trust: 0.7, or less once it is two standard errors above the 0.5 of infinite variance."""
+    return min(0.7, 0.5 + 3 / math.sqrt(3 * math.sqrt(num_draws)))
+
+
+class Weighted(Node):
+    """Weighted draws, as `importance_sample` returns them. It is a pytree, so it passes through jit and vmap.
+
+    Attributes:
+        position: the draws, along the first axis of every leaf.
+        log_weights: logdensity − proposal.log_prob at each draw, not normalised.
+        ess: the effective sample size, (Σ w)² / Σ w².
+        pareto_k: the shape of the weights' tail; see `js.diagnostics.psis`.
+        log_normalizer: an `Estimate` of log ∫ exp(logdensity).
+        status: a `js.Status` code, for use when traced.
+    """
+
+    position: PyTree
+    log_weights: Array
+    ess: Array
+    pareto_k: Any
+    log_normalizer: Estimate
+    status: Array
+
+    def __init__(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.shape(self.ess):
+            return super().__repr__()
+        return (
+            f"Weighted({len(self.log_weights)} draws, ess={self.ess:.0f}, pareto_k={self.pareto_k:.2f}, "
+            f"log_normalizer={self.log_normalizer.value:.6g} ± {self.log_normalizer.std_error:.2g})"
+        )
+
+    def expect(self, f: Callable[[PyTree], PyTree], *, smooth: bool = False) -> Estimate:
+        """The self-normalised estimate Σ w f(x) / Σ w of E[f], for a target known only up to a constant.
+
+        `f` takes one draw and returns any pytree of numbers. `smooth=True` uses Pareto-smoothed weights, which
+        trades a little bias for less variance when the weights are heavy-tailed.
+        """
+        self._check_single()
+        log_weights = psis(self.log_weights).log_weights if smooth else self.log_weights
+        estimate, terms = _average(estimates.self_normalised, as_function(f, "f"), self.position, log_weights)
+        self._review(estimate, terms)
+        return estimate
+
+    def integrate(self, f: Callable[[PyTree], PyTree]) -> Estimate:
+        """The unbiased estimate Σ w f(x) / n of ∫ f exp(logdensity), which is E[f] for a normalised target."""
+        self._check_single()
+        estimate, terms = _average(estimates.plain, as_function(f, "f"), self.position, self.log_weights)
+        if not is_traced(estimate) and not any(np.asarray(leaf).any() for leaf in jax.tree.leaves(estimate)):
+            warn(
+                "The estimate is 0 ± 0. Either no draw reached the region where f is not zero (tune the "
+                "proposal with integrand=f), or exp(logdensity) underflows (add a constant to logdensity)."
+            )
+        self._review(estimate, terms)
+        return estimate
+
+    def _check_single(self) -> None:
+        if np.shape(self.ess):
+            raise ValueError("These are several sets of draws: call expect and integrate inside jax.vmap.")
+
+    def _review(self, estimate: Estimate, terms: Array) -> None:
+        """Good weights do not vouch for the products of weights and f, so look at those too."""
+        if is_traced(estimate):
+            return
+        if not all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(estimate.value)):
+            raise SamplingError(
+                "The estimate is not finite: f is NaN or infinite at a draw with weight, or the result "
+                "overflows. Move large factors of f into logdensity, and read log_normalizer."
+            )
+        squares, limit = np.square(np.asarray(terms)), pareto_limit(len(terms))
+        if self.pareto_k <= limit and squares.sum() ** 2 < 10 * np.square(squares).sum():
+            with np.errstate(divide="ignore"):
+                k = pareto_k(np.log(squares) / 2)
+            if k > 0.7 and len(terms) > 100:
+                warn(
+                    f"A few draws dominate this estimate (Pareto k̂ of weight × f is {k:.2f}), so its standard "
+                    "error is unreliable. Tune the proposal with integrand=f, or take more draws."
+                )
+
+
+def as_values(values: PyTree, name: str, like: Array) -> PyTree:
+    """What a user's function returned, as real floats at least as wide as `like`."""
+    leaves = jax.tree.leaves(values)
+    if not leaves or not all(is_numeric(leaf) and not jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise TypeError(f"{name} must return real numbers, but returned {values!r}.")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype(leaf, like)), values)
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _average(rule: Any, f: Any, position: PyTree, log_weights: Array) -> tuple[Estimate, Array]:
+    """The estimate, and the error terms of the entry of f that rests on the fewest draws."""
+    values = map_batches(lambda x: as_values(f(x), "f", log_weights), position)
+    leaves, structure = jax.tree.flatten(values)
+    means, errors, terms = zip(*(rule(log_weights, leaf) for leaf in leaves), strict=True)
+    columns = jnp.concatenate([part.reshape(len(log_weights), -1) for part in terms], axis=1)
+    spread = jnp.square(columns).sum(0)
+    worst = jnp.argmin(jnp.where(spread > 0, spread, jnp.inf))
+    return Estimate(structure.unflatten(means), structure.unflatten(errors)), columns[:, worst]
+
+
+@functools.partial(jax.jit, static_argnames="num_draws")
+def _weigh(key: Array, logdensity: LogDensity, proposal: Proposal, num_draws: int) -> tuple[Weighted, Array]:
+    position = proposal.sample(key, num_draws)
+    log_p, log_q = log_densities(logdensity, proposal, position)
+    log_weights = jnp.where(log_p > -jnp.inf, log_p - log_q, -jnp.inf)
+    log_weights = jnp.where(log_q > -jnp.inf, log_weights, jnp.nan)
+    log_mean, error, ess = estimates.summarise_weights(log_weights)
+    num_nan, peak = jnp.isnan(log_p).sum(), log_weights.max()
+    flags = [
+        flag(num_nan > 0, Status.NAN_PROPOSAL),
+        flag(peak == -jnp.inf, Status.NO_WEIGHT),
+        flag(num_nan == num_draws, Status.NAN_DENSITY),
+        flag(peak == jnp.inf, Status.INFINITE_DENSITY),
+        flag(jnp.isnan(log_weights).any(), Status.INVALID_PARAMETER),
+    ]
+    weighted = Weighted(
+        position=position,
+        log_weights=log_weights,
+        ess=ess,
+        log_normalizer=Estimate(log_mean, error),
+        status=functools.reduce(jnp.maximum, flags),
+    )
+    return weighted, num_nan
+
+
+def weigh(key: Array, logdensity: LogDensity, proposal: Proposal, num_draws: int) -> tuple[Weighted, Array]:
+    """`importance_sample` with no checks and no alarms, and the number of NaN log densities."""
+    weighted, num_nan = _weigh(key, logdensity, proposal, num_draws)
+    log_weights = weighted.log_weights
+    k = pareto_k(log_weights if is_traced(log_weights) else np.asarray(log_weights))
+    return weighted._replace(pareto_k=k), num_nan
+
+
+def raise_for(status: Status) -> None:
+    """Raise a `SamplingError` if `status` is one."""
+    if status == Status.INVALID_PARAMETER:
+        raise SamplingError(
+            "proposal.log_prob is NaN or -inf at one of the proposal's own draws. Check its parameters, and "
+            "that sample and log_prob describe one distribution."
+        )
+    if status.is_error:
+        raise SamplingError(status.message)
+
+
+def _sound_alarms(weighted: Weighted, num_nan: int) -> None:
+    raise_for(Status(int(weighted.status)))
+    n, k, log_z = len(weighted.log_weights), weighted.pareto_k, np.asarray(weighted.log_normalizer.value)
+    if num_nan:
+        warn(
+            f"logdensity was NaN at {num_nan} of {n} draws, which were given zero weight. That is right only "
+            "if they lie outside the support; return -jnp.inf there to say so."
+        )
+    if abs(log_z) * np.finfo(log_z.dtype).eps > 0.1:
+        warn(
+            f"Log weights near {log_z:.3g} are spoilt by {log_z.dtype} rounding. Drop constants from "
+            "logdensity, or call jax.config.update('jax_enable_x64', True)."
+        )
+    if k > pareto_limit(n):
+        cause = (
+            "too few draws have weight to judge the tail" if k == np.inf else "the weights are heavy-tailed"
+        )
+        warn(
+            f"Pareto k̂ is {k:.2f}: {cause} (ESS {weighted.ess:.0f} of {n}), so estimates and their standard "
+            "errors are unreliable. Use a proposal with heavier tails, js.tune or js.proposals.defensive; "
+            "js.check_proposal can tell which."
+        )
+
+
+def importance_sample(key: Array, logdensity: LogDensity, proposal: Any, num_draws: int) -> Weighted:
+    """Draw from `proposal`, and weight each draw x by w = exp(logdensity(x)) / q(x).
+
+    The result has `position`, `log_weights`, `ess`, `pareto_k`, `log_normalizer`, and the methods `expect(f)`
+    and `integrate(f)`. An `Estimate` has `value` and `std_error`. The target is evaluated in batches, so memory
+    grows with the draws alone.
+
+    Called eagerly, it warns if the weights are too heavy-tailed for the error bars to hold, and raises
+    `SamplingError` if no draw has weight. When traced, read `pareto_k` and `status`.
+
+    >>> q = js.proposals.StudentT(5.0, 0.0, 1.0)
+    >>> w = js.importance_sample(jax.random.key(0), lambda x: -x**2 / 2, q, 100_000)
+    >>> print(f"{w.log_normalizer.value:.2f} {w.expect(jnp.square).value:.1f}")
+    0.92 1.0
+
+    Reference: Owen (2013), "Monte Carlo theory, methods and examples", chapter 9.
+    """
+    check_key(key)
+    weighted, num_nan = weigh(
+        key, as_function(logdensity, "logdensity"), as_proposal(proposal), check_count(num_draws, "num_draws")
+    )
+    if not is_traced(weighted):
+        _sound_alarms(weighted, int(num_nan))
+    return weighted
