@@ -118,7 +118,7 @@ def _tempered(batch: Batch, log_terms: Array, beta: Array) -> Array:
     E_q[∇ log q] is zero, so taking q's own shares away changes no mean, and leaves no noise at a perfect fit.
     """
     flattened = beta * (log_terms - log_terms.max()) + (1 - beta) * batch.log_share
-    return softmax(flattened) - jnp.exp(batch.log_share)
+    return softmax(jnp.where(log_terms > -jnp.inf, flattened, -jnp.inf)) - jnp.exp(batch.log_share)
 
 
 def variance(batch: Batch, least_ess: Array, is_searching: Array, is_scalar: bool) -> Verdict:
