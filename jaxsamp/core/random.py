@@ -56,7 +56,7 @@ def words(key: Array, count: int, start: int = 0) -> Words:
 
 def seed(key: Array) -> Array:
     """Two well-mixed words, so that offsets added to the seeds of keys 0, 1, 2 do not meet."""
-    return jax.random.bits(key, (2,), np.uint32)
+    return threefry(key_words(key), (~_STREAM, lax.iota(np.uint32, 2)))[0]
 
 
 def _wide(bits: Words) -> Array:

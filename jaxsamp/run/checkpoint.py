@@ -248,4 +248,5 @@ def load(folder: str | os.PathLike[str]) -> Trace:
         Chains(state, tally, saved["moments"] and Moments(**saved["moments"])),
         None,
         header["num_kept"],
+        None,
     )

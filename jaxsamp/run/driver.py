@@ -14,11 +14,11 @@ from jaxsamp.core.status import SamplingError, warn
 from jaxsamp.core.tree import PyTree
 from jaxsamp.run import engine, trouble
 from jaxsamp.run.devices import AXIS, agree, to_host, to_mesh
-from jaxsamp.run.engine import Chains, Keeping, Span
+from jaxsamp.run.engine import Chains, Span
 from jaxsamp.run.progress import Progress
 from jaxsamp.run.store import Store, num_bytes
 from jaxsamp.run.tally import add_wide
-from jaxsamp.run.trace import Trace
+from jaxsamp.run.trace import Sequel, Trace
 
 MAX_STEPS = 2**31 - 1
 _CHUNK_SECONDS = 0.4
@@ -75,43 +75,36 @@ def _trim(job: Job, chains_first: PyTree) -> PyTree:
 
 
 def _tuned(job: Job, tuning: PyTree) -> Kernel:
-    return job.kernel._tuned(tuning) if jax.tree.leaves(tuning) else job.kernel
+    return job.kernel if tuning is None else job.kernel._tuned(tuning)
 
 
 def _run_chunk(job: Job, point: Point, count: int, capacity: int) -> tuple[Point, PyTree]:
-    """Take `count` steps, which lie all in warm-up or all after it."""
-    span = Span(job.seed, job.step_after(point.done), np.int32(count))
-    past = point.done - job.num_warmup
-    if past < 0 and jax.tree.leaves(point.tuning):
-        sizes = np.int32(job.num_warmup), np.int32(job.num_chains)
-        chains, tuning = engine.warm_up(job.kernel, point.chains, point.tuning, span, *sizes, mesh=job.mesh)
-        return Point(point.done + count, chains, tuning), None
-    wait = job.thin - past % job.thin if past >= 0 else count + 1
-    keeping = Keeping(
-        np.int32(wait), np.int32(job.thin), np.int32(job.num_kept(point.done)), np.bool_(past >= 0)
+    num_kept = job.num_kept(point.done)
+    sizes = dict(
+        num_steps=count,
+        num_warm=min(count, max(0, job.num_warmup - point.done)),
+        num_warmup=job.num_warmup,
+        wait=min(MAX_STEPS, job.num_warmup + (num_kept + 1) * job.thin - point.done),
+        thin=job.thin,
+        num_kept=num_kept,
+        num_chains=job.num_chains,
     )
-    kernel = _tuned(job, point.tuning)
-    chains, rows = engine.advance(
-        kernel, job.record, point.chains, span, keeping, capacity=capacity, mesh=job.mesh
-    )
-    return Point(point.done + count, chains, point.tuning), rows
+    span = Span(job.seed, job.step_after(point.done), **{name: np.int32(n) for name, n in sizes.items()})
+    arguments = _tuned(job, point.tuning), job.record, point.chains, point.tuning, span
+    chains, tuning, rows = engine.advance(*arguments, capacity=capacity, mesh=job.mesh)
+    return Point(point.done + count, chains, tuning), rows
 
 
 def _trace(job: Job, point: Point, draws: PyTree) -> Trace:
-    stream = (job.seed, job.step_after(point.done))
-    kernel, num_draws = _tuned(job, point.tuning), job.num_kept(point.done)
-    return Trace(
-        draws, point.chains, kernel, num_draws, record=job.record, stream=stream, thin=job.thin, mesh=job.mesh
-    )
+    # The tuning is kept, though it is frozen, so that `resume` runs the program that is already compiled.
+    sequel = Sequel(job.record, job.seed, job.step_after(point.done), point.tuning, job.thin, job.mesh)
+    return Trace(draws, point.chains, _tuned(job, point.tuning), job.num_kept(point.done), sequel)
 
 
 def run_traced(job: Job, point: Point) -> Trace:
     if job.num_steps > MAX_STEPS:
         raise ValueError(f"Under jit or vmap, num_warmup + num_draws * thin must be at most {MAX_STEPS:,}.")
-    point = point._replace(chains=_pad(job, point.chains))
-    if job.num_warmup:
-        point, _ = _run_chunk(job, point, job.num_warmup, 1)
-    point, rows = _run_chunk(job, point, job.num_draws * job.thin, job.num_draws)
+    point, rows = _run_chunk(job, point._replace(chains=_pad(job, point.chains)), job.num_steps, job.num_draws)
     draws = _trim(job, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rows))
     return _trace(job, point._replace(chains=_trim(job, point.chains)), draws)
 

@@ -1,7 +1,7 @@
 """The compiled loops of `sample`.
 
 Noise is made in blocks of many steps, and chains lie on the last axis, where XLA vectorises over them. Step
-counts are run-time values, so one compilation serves any length, thinning and chunking.
+counts are run-time values, so one compilation serves warm-up and sampling, at any length and thinning.
 """
 
 import functools
@@ -33,20 +33,21 @@ class Chains(NamedTuple):
 
 
 class Span(NamedTuple):
-    """A stretch of `num_steps` steps from `step` = (high, low) in the noise stream of `seed`."""
+    """A stretch of `num_steps` steps from `step` = (high, low) in the noise stream of `seed`.
+
+    The first `num_warm` are warm-up, out of `num_warmup` in the whole run. The next draw is kept after `wait`
+    steps and then one every `thin`; `num_kept` came before. Chains beyond `num_chains` are padding.
+    """
 
     seed: Any
     step: Any
     num_steps: Any
-
-
-class Keeping(NamedTuple):
-    """Which steps give draws: the next after `wait` steps, then every `thin`. `num_kept` came before."""
-
+    num_warm: Any
+    num_warmup: Any
     wait: Any
     thin: Any
     num_kept: Any
-    is_counted: Any
+    num_chains: Any
 
 
 def _per_chain(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -95,10 +96,10 @@ def start(
         return Chains(state, Tally(tuple(paths), flag(~is_valid, Status.INVALID_STATE)), moments)
 
     chains = jax.vmap(begin, (None if is_shared else 0, 0))(position, jnp.arange(num_chains))
-    tuning = (
-        kernel._start_tuning(_first(chains.state.position), num_chains * num_warmup) if num_warmup else None
-    )
-    return random.seed(key), chains, tuning
+    tuning = None
+    if num_warmup:
+        tuning = kernel._start_tuning(_first(chains.state.position), num_chains * num_warmup)
+    return random.seed(key), chains, tuning if jax.tree.leaves(tuning) else None
 
 
 def _check_stable(before: Any, after: Any) -> None:
@@ -107,100 +108,105 @@ def _check_stable(before: Any, after: Any) -> None:
         raise TypeError(f"The kernel's init gives {types(before)}, but its step gives {types(after)}.")
 
 
-class _Stepper:
-    """One device's chains, laid out for speed."""
+def _only_if(condition: Array, function: Callable[[Any], Any], value: Any) -> Any:
+    """`function(value)` or `value`. Unlike `lax.cond`, a loop of at most one turn copies no buffer."""
+    return lax.while_loop(lambda loop: loop[0], lambda loop: (False, function(loop[1])), (condition, value))[1]
 
-    def __init__(self, kernel: Kernel, chains: Chains, axis: str | None) -> None:
-        example = _first(chains.state)
-        self.kernel, flatten, self.unflatten = kernel._flattened(example)
-        self.plan = NoisePlan(self.kernel.noise(flatten(example)))
-        self.num_chains = len(chains.state.logdensity)
-        self.first_chain: Any = np.uint32(0)
-        if axis is not None:
-            self.first_chain = (lax.axis_index(axis) * self.num_chains).astype(np.uint32)
-        state, self.tally, self.moments = _move_chains(chains, 0, -1)
-        self.state = _per_chain(flatten)(state)
 
-    def step(self, kernel: Kernel, noise: list[Array], offset: Array, state: Any, recent: Any) -> Any:
-        def one(rows: list[Array], state: Any, recent: Any) -> Any:
-            state, info = kernel.transition(self.plan.unpack(rows), state)
-            return state, Tally.count(recent, info), info
+class _Carry(NamedTuple):
+    """What passes from step to step. `output` is the rows of draws, of which `row` are filled, or moments."""
 
-        return _per_chain(one)(self.plan.rows(noise, offset), state, recent)
+    state: Any
+    tuning: PyTree
+    wait: Any
+    row: Any
+    output: PyTree
 
-    def walk(self, span: Span, is_counted: Any, body: Callable[..., Any], extra: Any) -> Any:
-        """Call `body(noise, begin, end, (state, recent, extra))` for each block of noise in the span."""
+
+class _Loops:
+    """One device's share of a span, with chains on the last axis."""
+
+    def __init__(self, kernel: Kernel, record: Any, state: Any, span: Span, axis: str | None) -> None:
+        self.record, self.span, self.axis = record, span, axis
+        self.kernel, self.flatten, self.unflatten = kernel._flattened(_first(state))
+        example = self.flatten(_first(state))
+        self.plan = NoisePlan(self.kernel.noise(example))
+        self.num_chains = len(state.logdensity)
+        self.first_chain: Any = 0 if axis is None else lax.axis_index(axis) * self.num_chains
         # A block should stay in a CPU's cache, and keep a GPU busy.
         numbers = 2**17 if jax.default_backend() == "cpu" else 2**23
         fitting = numbers // max(1, self.plan.width * self.num_chains)
-        length = min(MAX_STEPS_PER_FOLD, 2 ** max(1, fitting.bit_length() - 1))
+        self.block_length = min(MAX_STEPS_PER_FOLD, 2 ** max(1, fitting.bit_length() - 1))
 
-        def block(loop: Any) -> Any:
-            (high, low), left, state, tally, extra = loop
-            begin = low & np.uint32(length - 1)
-            noise = self.plan.block(span.seed, (high, low - begin), length, self.first_chain, self.num_chains)
-            begin = begin.astype(np.int32)
-            count = jnp.minimum(length - begin, left)
-            state, recent, extra = body(
-                noise, begin, begin + count, (state, _per_chain(Tally.recent)(tally), extra)
-            )
-            tally = _per_chain(lambda tally, recent: tally.fold(recent, is_counted))(tally, recent)
-            return add_wide(high, low, count.astype(np.uint32)), left - count, state, tally, extra
+    def keep(self, state: Any) -> tuple[PyTree, Array]:
+        return kept(self.record, self.unflatten(state))
 
-        loop = ((span.step[0], span.step[1]), span.num_steps, self.state, self.tally, extra)
-        return lax.while_loop(lambda loop: loop[1] > 0, block, loop)[2:]
+    def _steps(self, noise: list[Array], begin: Array, end: Array, carry: _Carry, recent: Any) -> Any:
+        """The state, the counts and the last infos after steps `begin` to `end` of a block of noise."""
+        kernel = self.kernel if carry.tuning is None else self.kernel._tuned(carry.tuning)
 
-    def finish(self, state: Any, tally: Tally, moments: Moments | None) -> Chains:
-        return _move_chains(Chains(_per_chain(self.unflatten)(state), tally, moments), -1, 0)
+        def one_chain(rows: list[Array], state: Any, recent: Any) -> Any:
+            state, info = kernel.transition(self.plan.unpack(rows), state)
+            return state, Tally.count(recent, info), None if carry.tuning is None else info
 
+        # Under jit the kernel is traced once, although both its shapes and its code are asked for.
+        step = jax.jit(lambda at, *loop: _per_chain(one_chain)(self.plan.rows(noise, at), *loop))
+        infos = jax.tree.map(jnp.zeros_like, step.eval_shape(begin, carry.state, recent)[2])
+        return lax.fori_loop(begin, end, lambda at, loop: step(at, *loop[:2]), (carry.state, recent, infos))
 
-def _on_mesh(function: Callable[..., Any], mesh: Mesh | None, second: PartitionSpec) -> Callable[..., Any]:
-    """`function(axis, chains, shared) -> (chains, second)`, with the chains split over the mesh."""
-    if mesh is None:
-        return functools.partial(function, None)
-    split, whole = PartitionSpec(AXIS), PartitionSpec()
-    local = functools.partial(function, AXIS)
-    return jax.shard_map(
-        local, mesh=mesh, in_specs=(split, whole), out_specs=(split, second), check_vma=False
-    )
+    def _write(self, state: Any, row: Array, output: PyTree) -> PyTree:
+        if isinstance(output, Moments):
+            return output.add(_per_chain(self.keep)(state)[0], self.span.num_kept + row + 1)
+        write = lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, row.astype(np.uint32), 0)
+        return jax.tree.map(write, output, jax.vmap(self.keep, in_axes=-1)(state))
 
+    def _tune(self, state: Any, infos: Any, step: Array, tuning: PyTree) -> PyTree:
+        is_real = jnp.arange(self.num_chains, dtype=np.int32) + self.first_chain < self.span.num_chains
+        clock = Clock(step, self.span.num_warmup, is_real.astype(np.float32), self.axis)
+        return self.kernel._tune(tuning, state.position, infos, clock)
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def warm_up(
-    kernel: Kernel,
-    chains: Chains,
-    tuning: PyTree,
-    span: Span,
-    num_warmup: Any,
-    num_chains: Any,
-    *,
-    mesh: Mesh | None,
-) -> tuple[Chains, PyTree]:
-    """Run a span of warm-up, learning after every step. Chains beyond `num_chains` are padding."""
+    def _block(self, loop: Any) -> Any:
+        """Make one block of noise and use it up, or stop early at the end of warm-up or of the span."""
+        done, tally, carry = loop
+        span = self.span
+        high, low = add_wide(span.step[0], span.step[1], done.astype(np.uint32))
+        base = low & ~np.uint32(self.block_length - 1)
+        first_chain = jnp.asarray(self.first_chain, np.uint32)
+        noise = self.plan.block(span.seed, (high, base), self.block_length, first_chain, self.num_chains)
+        is_warm = done < span.num_warm
+        begin = (low - base).astype(np.int32)
+        count = jnp.minimum(self.block_length - begin, jnp.where(is_warm, span.num_warm, span.num_steps) - done)
 
-    def run(axis: str | None, chains: Chains, shared: Any) -> tuple[Chains, PyTree]:
-        kernel, tuning, span, num_warmup, num_chains = shared
-        stepper = _Stepper(kernel, chains, axis)
-        indices = jnp.arange(stepper.num_chains, dtype=np.int32) + jnp.asarray(stepper.first_chain, np.int32)
-        weight = (indices < num_chains).astype(np.float32)
+        def stretch(loop: Any) -> Any:
+            """Go on to the next draw, or by one step if there is something to learn from it."""
+            at, recent, carry = loop
+            length = jnp.minimum(carry.wait, begin + count - at)
+            if carry.tuning is not None:
+                length = jnp.where(is_warm, 1, length)
+            state, recent, infos = self._steps(noise, at, at + length, carry, recent)
+            is_kept, tuning = length == carry.wait, carry.tuning
+            output = _only_if(is_kept, functools.partial(self._write, state, carry.row), carry.output)
+            if tuning is not None:
+                step = base.astype(np.int32) + at
+                tuning = _only_if(is_warm, functools.partial(self._tune, state, infos, step), tuning)
+            wait = jnp.where(is_kept, span.thin, carry.wait - length)
+            return at + length, recent, _Carry(state, tuning, wait, carry.row + is_kept, output)
 
-        def steps(noise: list[Array], begin: Array, end: Array, carry: Any) -> Any:
-            def one(offset: Array, carry: Any) -> Any:
-                state, recent, (tuning, step) = carry
-                state, recent, infos = stepper.step(
-                    stepper.kernel._tuned(tuning), noise, offset, state, recent
-                )
-                tuning = stepper.kernel._tune(
-                    tuning, state.position, infos, Clock(step, num_warmup, weight, axis)
-                )
-                return state, recent, (tuning, step + 1)
+        loop = begin, _per_chain(Tally.recent)(tally), carry
+        _, recent, carry = lax.while_loop(lambda loop: loop[0] < begin + count, stretch, loop)
+        return done + count, _per_chain(lambda old, new: old.fold(new, ~is_warm))(tally, recent), carry
 
-            return lax.fori_loop(begin, end, one, carry)
-
-        state, tally, (tuning, _) = stepper.walk(span, False, steps, (tuning, span.step[1].astype(np.int32)))
-        return stepper.finish(state, tally, stepper.moments), tuning
-
-    return _on_mesh(run, mesh, PartitionSpec())(chains, (kernel, tuning, span, num_warmup, num_chains))
+    def run(self, chains: Chains, tuning: PyTree, capacity: int) -> tuple[Chains, PyTree, PyTree]:
+        state, tally, output = _move_chains(chains, 0, -1)
+        state = _per_chain(self.flatten)(state)
+        if chains.moments is None:
+            row = jax.eval_shape(jax.vmap(self.keep, in_axes=-1), state)
+            output = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), row)
+        loop = np.int32(0), tally, _Carry(state, tuning, self.span.wait, np.int32(0), output)
+        _, tally, carry = lax.while_loop(lambda loop: loop[0] < self.span.num_steps, self._block, loop)
+        rows, moments = (carry.output, None) if chains.moments is None else (None, carry.output)
+        chains = Chains(_per_chain(self.unflatten)(carry.state), tally, moments)
+        return _move_chains(chains, -1, 0), carry.tuning, rows
 
 
 @functools.partial(jax.jit, static_argnames=("capacity", "mesh"))
@@ -208,49 +214,23 @@ def advance(
     kernel: Kernel,
     record: Any,
     chains: Chains,
+    tuning: PyTree,
     span: Span,
-    keeping: Keeping,
     *,
     capacity: int,
     mesh: Mesh | None,
-) -> tuple[Chains, PyTree]:
-    """Run a span with a frozen kernel. Its draws fill the first rows of (capacity, chain, ...) arrays."""
+) -> tuple[Chains, PyTree, PyTree]:
+    """Run a span. Its draws fill the first rows of (capacity, chain, ...) arrays, which are returned last."""
 
-    def run(axis: str | None, chains: Chains, shared: Any) -> tuple[Chains, PyTree]:
-        kernel, record, span, keeping = shared
-        stepper = _Stepper(kernel, chains, axis)
-        keep = lambda state: kept(record, stepper.unflatten(state))
-        store = stepper.moments is None
+    def run(chains: Chains, kernel: Kernel, record: Any, tuning: PyTree, span: Span) -> Any:
+        loops = _Loops(kernel, record, chains.state, span, None if mesh is None else AXIS)
+        return loops.run(chains, tuning, capacity)
 
-        def steps(noise: list[Array], begin: Array, end: Array, carry: Any) -> Any:
-            def to_next_draw(loop: Any) -> Any:
-                offset, (state, recent, (wait, row, output)) = loop
-                count = jnp.minimum(wait, end - offset)
-                one = lambda offset, carry: stepper.step(stepper.kernel, noise, offset, *carry)[:2]
-                state, recent = lax.fori_loop(offset, offset + count, one, (state, recent))
-                is_kept = count == wait
-                if store:
-                    # A row that is written too early, at the end of a block, is written again in the next.
-                    write = lambda rows, new: lax.dynamic_update_index_in_dim(
-                        rows, new, row.astype(np.uint32), 0
-                    )
-                    output = jax.tree.map(write, output, jax.vmap(keep, in_axes=-1)(state))
-                else:
-                    output = output.add(_per_chain(keep)(state)[0], keeping.num_kept + row + 1, is_kept)
-                wait = jnp.where(is_kept, keeping.thin, wait - count)
-                return offset + count, (state, recent, (wait, row + is_kept, output))
-
-            return lax.while_loop(lambda loop: loop[0] < end, to_next_draw, (begin, carry))[1]
-
-        output = stepper.moments
-        if store:
-            row = jax.eval_shape(jax.vmap(keep, in_axes=-1), stepper.state)
-            output = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), row)
-        extra = (keeping.wait, np.int32(0), output)
-        state, tally, (_, _, output) = stepper.walk(span, keeping.is_counted, steps, extra)
-        return stepper.finish(state, tally, None if store else output), output if store else None
-
-    return _on_mesh(run, mesh, PartitionSpec(None, AXIS))(chains, (kernel, record, span, keeping))
+    if mesh is not None:
+        split, whole = PartitionSpec(AXIS), PartitionSpec()
+        specs: Any = dict(in_specs=(split, *[whole] * 4), out_specs=(split, whole, PartitionSpec(None, AXIS)))
+        run = jax.shard_map(run, mesh=mesh, check_vma=False, **specs)
+    return run(chains, kernel, record, tuning, span)
 
 
 @jax.jit

@@ -142,22 +142,21 @@ def resume(trace: Trace, num_draws: int) -> Trace:
     """
     if not isinstance(trace, Trace):
         raise TypeError(f"trace must be a result of js.sample, but got {type(trace).__name__}.")
-    if trace.kernel is None:
+    if trace.kernel is None or (sequel := trace._sequel) is None:
         raise ValueError("A trace from js.load has no kernel. Repeat the js.sample call with its checkpoint.")
     if trace._tally.status.ndim != 2:
         raise ValueError("This trace is a vmapped batch of runs: resume it under jax.vmap too.")
     num_draws = _check_steps(num_draws, "num_draws")
-    seed, step = trace._stream
     num_chains = len(trace._tally.status)
-    job = Job(trace.kernel, trace._record, seed, step, num_chains, 0, num_draws, trace._thin, trace._mesh)
+    job = Job(trace.kernel, sequel.record, sequel.seed, sequel.step, num_chains, 0, num_draws, sequel.thin, sequel.mesh)
 
     zero = lambda leaf: np.zeros(leaf.shape, leaf.dtype)
     tally = jax.tree.map(zero, trace._tally)._replace(status=trace._tally.status)
-    point = Point(0, Chains(trace.state, tally, jax.tree.map(zero, trace._moments)), None)
+    point = Point(0, Chains(trace.state, tally, jax.tree.map(zero, trace._moments)), sequel.tuning)
     # Inside jit even a concrete trace must run traced, and there any new array is a tracer.
     if is_traced(trace, jax.device_put(np.int32(0))):
         more = run_traced(job, point)
     else:
-        row = _row(trace._record, trace.state)
+        row = _row(sequel.record, trace.state)
         more = Driver(job, point, row, Store(row, num_draws) if trace._moments is None else None).run(None)
     return more._replace(proposal=trace.proposal, log_normalizer=trace.log_normalizer)

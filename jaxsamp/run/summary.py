@@ -14,6 +14,7 @@ from jaxsamp.diagnostics.statistics import in_batches, table
 MAX_RHAT = 1.01
 MIN_ESS = 400
 _MAX_ROWS = 40
+_COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "rhat")
 _FORMATS = {"mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "rhat": ".3f"}
 
 
@@ -127,7 +128,7 @@ def summarize_draws(
 ) -> Summary:
     names = _names(position, 2)
     parts = [in_batches(table, leaf) for leaf in jax.tree.leaves(position)]
-    columns = {key: np.concatenate([part[key].ravel() for part in parts]) for key in parts[0]}
+    columns = {key: np.concatenate([part[key].ravel() for part in parts]) for key in _COLUMNS}
     is_fixed = [
         any(name == root or name.startswith((f"{root}[", f"{root}.")) for root in fixed) for name in names
     ]

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsamp.core.kernel import Path, updates
 from jaxsamp.core.status import Status
-from jaxsamp.core.tree import Node, PyTree, float_dtype, select
+from jaxsamp.core.tree import Node, PyTree, float_dtype
 
 # Rates are summed as integers, so the total is exact and the same however a run is cut into chunks.
 RATE_UNIT = 2**18
@@ -81,7 +81,7 @@ class Moments(NamedTuple):
     def zero(cls, like: PyTree) -> "Moments":
         return cls(*[jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, float_dtype(leaf)), like)] * 4)
 
-    def add(self, draw: PyTree, count: Array, is_kept: Array) -> "Moments":
+    def add(self, draw: PyTree, count: Array) -> "Moments":
         """Include draw number `count`, counted from 1."""
 
         def add_leaf(
@@ -95,8 +95,7 @@ class Moments(NamedTuple):
             )
 
         by_leaf = jax.tree.map(add_leaf, draw, *self)
-        new = jax.tree.transpose(jax.tree.structure(draw), jax.tree.structure(Moments(0, 0, 0, 0)), by_leaf)
-        return select(is_kept, new, self)
+        return jax.tree.transpose(jax.tree.structure(draw), jax.tree.structure(Moments(0, 0, 0, 0)), by_leaf)
 
 
 def _add_kahan(total: Array, error: Array, amount: Array) -> tuple[Array, Array]:

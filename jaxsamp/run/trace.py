@@ -19,6 +19,16 @@ from jaxsamp.run.summary import Summary, summarize_draws, summarize_moments
 from jaxsamp.run.tally import RATE_UNIT
 
 
+class Sequel(Node):
+    """What `resume` needs, besides the kernel and the chains."""
+
+    _static = ("thin", "mesh")
+
+    def __init__(self, record: Any, seed: Any, step: Any, tuning: PyTree, thin: int, mesh: Any) -> None:
+        self.record, self.seed, self.step, self.tuning = record, seed, step, tuning
+        self.thin, self.mesh = thin, mesh
+
+
 class Trace(Node):
     """Draws from `js.sample`, `js.resume`, `js.infer` or `js.load`. It is a pytree.
 
@@ -36,32 +46,16 @@ class Trace(Node):
     `summary()` checks convergence, and `to_arviz()` converts.
     """
 
-    _static = ("_num_draws", "_thin", "_mesh")
+    _static = ("_num_draws",)
 
     def __init__(
-        self,
-        draws: PyTree,
-        chains: Chains,
-        kernel: Kernel | None,
-        num_draws: int,
-        *,
-        record: Any = None,
-        stream: Any = None,
-        thin: int = 1,
-        mesh: Any = None,
+        self, draws: PyTree, chains: Chains, kernel: Kernel | None, num_draws: int, sequel: Sequel | None
     ) -> None:
         self.position, self.logdensity = draws or (None, None)
         self.state, self._tally, self._moments = chains
-        self.kernel = kernel
+        self.kernel, self._num_draws, self._sequel = kernel, num_draws, sequel
         self.proposal: Any = None
         self.log_normalizer: Any = None
-        self._num_draws, self._record, self._stream, self._thin, self._mesh = (
-            num_draws,
-            record,
-            stream,
-            thin,
-            mesh,
-        )
 
     def __repr__(self) -> str:
         shapes = jax.tree.map(np.shape, self.position)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +9,7 @@ from jax.scipy.special import gammaln
 
 from jaxsamp import jumps
 from jaxsamp.core.tree import PyTree
+from jaxsamp.proposals import Gamma
 
 # Coaching effects and their standard errors (Rubin, 1981).
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
@@ -49,11 +49,11 @@ def pumps(position: PyTree) -> Array:
 
 
 def draw_pump_rates(key: Array, position: PyTree) -> Array:
-    return jax.random.gamma(key, FAILURES + position["alpha"]) / (HOURS + position["beta"])
+    return Gamma(FAILURES + position["alpha"], HOURS + position["beta"]).sample(key)
 
 
 def draw_pump_beta(key: Array, position: PyTree) -> Array:
-    return jax.random.gamma(key, 0.1 + len(HOURS) * position["alpha"]) / (1 + jnp.sum(position["rate"]))
+    return Gamma(0.1 + len(HOURS) * position["alpha"], 1 + jnp.sum(position["rate"])).sample(key)
 
 
 def pump_blocks() -> dict[str, Any]:
