@@ -1,6 +1,7 @@
 """Runs the compiled loops: in one piece under a JAX transformation, and otherwise chunk by chunk."""
 
 import dataclasses
+import functools
 import time
 from typing import Any, NamedTuple
 
@@ -109,6 +110,18 @@ def run_traced(job: Job, point: Point) -> Trace:
     return _trace(job, point._replace(chains=_trim(job, point.chains)), draws)
 
 
+@functools.lru_cache(maxsize=256)
+def _pace_memory(program: int) -> list[int]:
+    return [4]
+
+
+def _recall_pace(job: Job, point: Point) -> tuple[list[int], int]:
+    """The steps in a chunk when this program last ran, which spares a short run the trial chunks."""
+    leaves, structure = jax.tree.flatten((job.kernel, job.record, point.chains.state))
+    memory = _pace_memory(hash((structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))))
+    return memory, agree(job.mesh, memory[0])[0]
+
+
 class Driver:
     """An eager run. It returns to Python a few times a second: to report, to save, and to hear Ctrl-C."""
 
@@ -118,14 +131,23 @@ class Driver:
         self.job, self.store, self.checkpoint = job, store, checkpoint
         # The device holds this many draws at a time. It does not depend on num_draws, so nor does compilation.
         budget = 2**22 if jax.default_backend() == "cpu" else 2**27
-        self.capacity = max(1, min(2**14, budget * (job.mesh.size if job.mesh else 1) // num_bytes(row)))
+        self.capacity = max(1, min(2**12, budget * (job.mesh.size if job.mesh else 1) // num_bytes(row)))
         if job.mesh is not None:
             place = lambda tree, spec: jax.tree.map(lambda leaf: to_mesh(leaf, job.mesh, spec), tree)
             chains = place(_pad(job, to_host(point.chains)), PartitionSpec(AXIS))
             point = Point(point.done, chains, place(point.tuning, PartitionSpec()))
         self.point = point
+        self.unwritten: tuple[int, int, PyTree] | None = None
+
+    def _write_draws(self) -> None:
+        if self.store is not None and self.unwritten is not None:
+            first, stop, rows = self.unwritten
+            self.store.write(first, jax.tree.map(lambda leaf: leaf[: stop - first], to_host(rows)))
+        self.unwritten = None
 
     def _gathered(self) -> Point:
+        """The run so far, with the store up to date."""
+        self._write_draws()
         if self.job.mesh is None:
             return self.point
         return Point(self.point.done, _trim(self.job, to_host(self.point.chains)), to_host(self.point.tuning))
@@ -135,30 +157,28 @@ class Driver:
         return _trace(self.job, point, self.store and self.store.result(self.job.num_kept(point.done)))
 
     def _advance(self, count: int) -> None:
-        job, first = self.job, self.job.num_kept(self.point.done)
+        job = self.job
         point, rows = _run_chunk(job, self.point, count, self.capacity)
+        self._write_draws()  # The last chunk is copied while the device works on this one.
         if message := trouble.error(_trim(job, to_host(point.chains.tally))):
             raise SamplingError(message)
-        if self.store is not None and (fresh := job.num_kept(point.done) - first):
-            self.store.write(first, jax.tree.map(lambda leaf: leaf[:fresh], to_host(rows)))
-        self.point = point
+        first, stop = job.num_kept(self.point.done), job.num_kept(point.done)
+        self.point, self.unwritten = point, (first, stop, rows) if stop > first else None
 
     def _loop(self, bar: Progress) -> None:
-        job, pace = self.job, 4
+        job, (memory, pace) = self.job, _recall_pace(self.job, self.point)
         while (done := self.point.done) < job.num_steps:
-            if done < job.num_warmup:
-                end = job.num_warmup
-            else:
+            if done >= job.num_warmup:
                 bar.stage("sampling")
-                room = self.capacity if self.store else job.num_draws
-                end = job.num_warmup + min(job.num_draws, job.num_kept(done) + room) * job.thin
+            room = self.capacity if self.store else job.num_draws
+            end = job.num_warmup + min(job.num_draws, job.num_kept(done) + room) * job.thin
             count = min(pace, end - done)
             began = time.perf_counter()
             self._advance(count)
             bar.advance(count)
             affordable = count * _CHUNK_SECONDS / (time.perf_counter() - began)
-            if count == pace or affordable < count:
-                pace = int(np.clip(affordable, 1, min(256 * pace, 2**30)))
+            if affordable > pace or affordable < count:
+                memory[0] = pace = int(max(1, min(affordable, max(pace, 256 * count), 2**30)))
             pace, is_due = agree(job.mesh, pace, self.checkpoint is not None and self.checkpoint.is_due())
             if self.checkpoint is not None and (is_due or self.point.done == job.num_steps):
                 self.checkpoint.save(self._gathered(), self.store)

@@ -117,6 +117,7 @@ class _Carry(NamedTuple):
     """What passes from step to step. `output` is the rows of draws, of which `row` are filled, or moments."""
 
     state: Any
+    recent: Any
     tuning: PyTree
     wait: Any
     row: Any
@@ -141,8 +142,15 @@ class _Loops:
     def keep(self, state: Any) -> tuple[PyTree, Array]:
         return kept(self.record, self.unflatten(state))
 
-    def _steps(self, noise: list[Array], begin: Array, end: Array, carry: _Carry, recent: Any) -> Any:
-        """The state, the counts and the last infos after steps `begin` to `end` of a block of noise."""
+    def _write(self, state: Any, first: Array, index: Array, output: PyTree) -> PyTree:
+        row = first + index
+        if isinstance(output, Moments):
+            return output.add(_per_chain(self.keep)(state)[0], self.span.num_kept + row + 1)
+        write = lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, row.astype(np.uint32), 0)
+        return jax.tree.map(write, output, jax.vmap(self.keep, in_axes=-1)(state))
+
+    def _walk(self, noise: list[Array], begin: Array, end: Array, carry: _Carry) -> tuple[_Carry, Any]:
+        """Take steps `begin` to `end` of a block of noise, keeping draws. It also gives the last infos."""
         kernel = self.kernel if carry.tuning is None else self.kernel._tuned(carry.tuning)
 
         def one_chain(rows: list[Array], state: Any, recent: Any) -> Any:
@@ -150,15 +158,23 @@ class _Loops:
             return state, Tally.count(recent, info), None if carry.tuning is None else info
 
         # Under jit the kernel is traced once, although both its shapes and its code are asked for.
-        step = jax.jit(lambda at, *loop: _per_chain(one_chain)(self.plan.rows(noise, at), *loop))
-        infos = jax.tree.map(jnp.zeros_like, step.eval_shape(begin, carry.state, recent)[2])
-        return lax.fori_loop(begin, end, lambda at, loop: step(at, *loop[:2]), (carry.state, recent, infos))
+        step = jax.jit(lambda at, *moving: _per_chain(one_chain)(self.plan.rows(noise, at), *moving))
+        infos = jax.tree.map(jnp.zeros_like, step.eval_shape(begin, carry.state, carry.recent)[2])
+        # Longer than a block is as good as never, and cannot overflow.
+        wait, thin = (jnp.minimum(count, self.block_length + 1) for count in (carry.wait, self.span.thin))
 
-    def _write(self, state: Any, row: Array, output: PyTree) -> PyTree:
-        if isinstance(output, Moments):
-            return output.add(_per_chain(self.keep)(state)[0], self.span.num_kept + row + 1)
-        write = lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, row.astype(np.uint32), 0)
-        return jax.tree.map(write, output, jax.vmap(self.keep, in_axes=-1)(state))
+        def to_draw(index: Array, loop: Any) -> Any:
+            due = begin + wait + index * thin
+            first, stop = jnp.where(index == 0, begin, due - thin), jnp.minimum(due, end)
+            moving = lax.fori_loop(first, stop, lambda at, moving: step(at, *moving[:2]), loop[0])
+            return moving, _only_if(due <= end, functools.partial(self._write, moving[0], carry.row, index), loop[1])
+
+        past = end - begin - wait
+        loop = (carry.state, carry.recent, infos), carry.output
+        (state, recent, infos), output = lax.fori_loop(np.int32(0), 1 + lax.div(jnp.maximum(past, 0) + thin - 1, thin), to_draw, loop)
+        num_kept = jnp.where(past < 0, 0, 1 + lax.div(past, thin))
+        wait = carry.wait - (end - begin) + num_kept * self.span.thin
+        return _Carry(state, recent, carry.tuning, wait, carry.row + num_kept, output), infos
 
     def _tune(self, state: Any, infos: Any, step: Array, tuning: PyTree) -> PyTree:
         is_real = jnp.arange(self.num_chains, dtype=np.int32) + self.first_chain < self.span.num_chains
@@ -177,24 +193,21 @@ class _Loops:
         begin = (low - base).astype(np.int32)
         count = jnp.minimum(self.block_length - begin, jnp.where(is_warm, span.num_warm, span.num_steps) - done)
 
-        def stretch(loop: Any) -> Any:
-            """Go on to the next draw, or by one step if there is something to learn from it."""
-            at, recent, carry = loop
-            length = jnp.minimum(carry.wait, begin + count - at)
-            if carry.tuning is not None:
-                length = jnp.where(is_warm, 1, length)
-            state, recent, infos = self._steps(noise, at, at + length, carry, recent)
-            is_kept, tuning = length == carry.wait, carry.tuning
-            output = _only_if(is_kept, functools.partial(self._write, state, carry.row), carry.output)
-            if tuning is not None:
-                step = base.astype(np.int32) + at
-                tuning = _only_if(is_warm, functools.partial(self._tune, state, infos, step), tuning)
-            wait = jnp.where(is_kept, span.thin, carry.wait - length)
-            return at + length, recent, _Carry(state, tuning, wait, carry.row + is_kept, output)
+        def learn(loop: Any) -> Any:
+            """One step and a lesson from it in warm-up, and otherwise all the steps."""
+            at, carry = loop
+            stop = jnp.where(is_warm, at + 1, begin + count)
+            carry, infos = self._walk(noise, at, stop, carry)
+            tune = functools.partial(self._tune, carry.state, infos, base.astype(np.int32) + at)
+            return stop, carry._replace(tuning=_only_if(is_warm, tune, carry.tuning))
 
-        loop = begin, _per_chain(Tally.recent)(tally), carry
-        _, recent, carry = lax.while_loop(lambda loop: loop[0] < begin + count, stretch, loop)
-        return done + count, _per_chain(lambda old, new: old.fold(new, ~is_warm))(tally, recent), carry
+        carry = carry._replace(recent=_per_chain(Tally.recent)(tally))
+        if carry.tuning is None:
+            carry, _ = self._walk(noise, begin, begin + count, carry)
+        else:
+            _, carry = lax.while_loop(lambda loop: loop[0] < begin + count, learn, (begin, carry))
+        tally = _per_chain(lambda old, new: old.fold(new, ~is_warm))(tally, carry.recent)
+        return done + count, tally, carry._replace(recent=None)
 
     def run(self, chains: Chains, tuning: PyTree, capacity: int) -> tuple[Chains, PyTree, PyTree]:
         state, tally, output = _move_chains(chains, 0, -1)
@@ -202,7 +215,7 @@ class _Loops:
         if chains.moments is None:
             row = jax.eval_shape(jax.vmap(self.keep, in_axes=-1), state)
             output = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), row)
-        loop = np.int32(0), tally, _Carry(state, tuning, self.span.wait, np.int32(0), output)
+        loop = np.int32(0), tally, _Carry(state, None, tuning, self.span.wait, np.int32(0), output)
         _, tally, carry = lax.while_loop(lambda loop: loop[0] < self.span.num_steps, self._block, loop)
         rows, moments = (carry.output, None) if chains.moments is None else (None, carry.output)
         chains = Chains(_per_chain(self.unflatten)(carry.state), tally, moments)

@@ -13,8 +13,9 @@ from jaxsamp.core.status import Status
 from jaxsamp.core.tree import Node, PyTree, float_dtype
 
 # Rates are summed as integers, so the total is exact and the same however a run is cut into chunks.
-RATE_UNIT = 2**18
-MAX_STEPS_PER_FOLD = 2**12
+RATE_UNIT = 2**20
+MAX_STEPS_PER_FOLD = 2**9
+_BITS = 10
 _FIRST_ERROR = Status.BUDGET_EXHAUSTED.value
 
 
@@ -25,12 +26,18 @@ def add_wide(high: Array, low: Array, amount: Array) -> tuple[Array, Array]:
 
 
 class Recent(NamedTuple):
-    """One update's worst status, and its counts since the last `Tally.fold`."""
+    """One update's counts since the last `Tally.fold`.
 
-    status: Array
+    `packed` has, in fields of `_BITS` bits, the worst status, the times run and the steps that were not OK.
+    Every array that a step writes is a kernel launch, and with few chains those are the whole cost.
+    """
+
     rate: Array
-    runs: Array
-    suspect: Array
+    packed: Array
+
+    @property
+    def status(self) -> Array:
+        return self.packed >> 2 * _BITS
 
 
 class Tally(Node):
@@ -47,26 +54,26 @@ class Tally(Node):
         self.high = self.low = jnp.zeros((len(paths), 3), np.uint32)
 
     def recent(self) -> list[Recent]:
-        return [Recent(self.status[i], *[jnp.zeros((), np.uint32)] * 3) for i in range(len(self.paths))]
+        return [Recent(jnp.int32(0), self.status[i] << 2 * _BITS) for i in range(len(self.paths))]
 
     @staticmethod
     def count(recent: list[Recent], info: Any) -> list[Recent]:
         # A chain's first error is the cause, and whatever other updates report afterwards is its effect.
         is_sound = functools.reduce(jnp.maximum, [old.status for old in recent]) < _FIRST_ERROR
-        return [
-            Recent(
-                jnp.where(is_sound, jnp.maximum(old.status, new.status), old.status),
-                old.rate + (new.acceptance_rate * RATE_UNIT + 0.5).astype(np.int32).astype(np.uint32),
-                old.runs + jnp.asarray(is_active, np.uint32),
-                old.suspect + (new.status != 0).astype(np.uint32),
-            )
-            for old, (_, new, is_active) in zip(recent, updates(info), strict=True)
-        ]
+        counted = []
+        for old, (_, new, is_active) in zip(recent, updates(info), strict=True):
+            worsening = jnp.where(is_sound, jnp.maximum(new.status - old.status, 0), 0)
+            fields = worsening << 2 * _BITS | jnp.int32(is_active) << _BITS | jnp.int32(new.status != 0)
+            rate = (new.acceptance_rate * RATE_UNIT + 0.5).astype(np.int32)
+            counted.append(Recent(old.rate + rate, old.packed + fields))
+        return counted
 
-    def fold(self, recent: list[Recent], is_counted: Any) -> Self:
-        amounts = jnp.stack([jnp.stack(own[1:]) for own in recent]) * jnp.asarray(is_counted, np.uint32)
-        high, low = add_wide(self.high, self.low, amounts)
-        return self._replace(status=jnp.stack([own.status for own in recent]), high=high, low=low)
+    def fold(self, recent: list[Recent], is_counted: Array) -> Self:
+        stacked = Recent(*map(jnp.stack, zip(*recent, strict=True)))
+        mask = 2**_BITS - 1
+        amounts = jnp.stack([stacked.rate, stacked.packed >> _BITS & mask, stacked.packed & mask], axis=-1)
+        high, low = add_wide(self.high, self.low, jnp.where(is_counted, amounts, 0).astype(np.uint32))
+        return self._replace(status=stacked.status, high=high, low=low)
 
 
 class Moments(NamedTuple):
