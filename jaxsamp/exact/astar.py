@@ -1,0 +1,204 @@
+"""A* sampling as a kernel: one search for a step, and refilled lanes of searches for draws in bulk."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsamp import bounds
+from jaxsamp.core.bulk import Batch, Failure, Work
+from jaxsamp.core.checks import check_count, check_key
+from jaxsamp.core.estimate import Estimate
+from jaxsamp.core.kernel import State
+from jaxsamp.core.status import Status
+from jaxsamp.core.tree import LogDensity, select, size
+from jaxsamp.exact import race
+from jaxsamp.exact.base import (
+    MAX_NUMBERS,
+    ExactKernel,
+    batch_size,
+    describe,
+    put,
+    special_functions,
+    subkey,
+    worst,
+)
+from jaxsamp.exact.branch import BoxSearch
+from jaxsamp.exact.searches import GlobalSearch, Search, SuperlevelSearch, UnimodalSearch
+
+_QUEUELESS = {
+    bounds.Global: GlobalSearch,
+    bounds.Unimodal: UnimodalSearch,
+    bounds.Superlevel: SuperlevelSearch,
+}
+
+
+class AStarInfo(NamedTuple):
+    """What a search did. The winner was evaluation number `index`, from 0, and its mapped time τ is Exp(Z)."""
+
+    status: Array
+    num_evaluations: Array
+    index: Array
+    log_arrival_time: Array
+
+
+class Lanes(NamedTuple):
+    """Searches side by side. A lane's ticket is the place of its draw in the chunk."""
+
+    races: race.Race
+    tickets: Array
+    num_started: Array
+
+
+class AStar(ExactKernel):
+    """The kernel that `astar` makes."""
+
+    _static = (*ExactKernel._static, "queue_size")
+
+    def __init__(
+        self, logdensity: LogDensity, proposal: Any, bound: Any, max_evaluations: int, queue_size: int | None
+    ) -> None:
+        super().__init__(logdensity, proposal, max_evaluations)
+        if type(bound) not in (*_QUEUELESS, bounds.Box, bounds.Interval):
+            raise TypeError(
+                "bound must be one of js.bounds.Interval(), Global(log_bound), Box(upper), Unimodal(mode) "
+                f"or Superlevel(region, log_bound), but got {bound!r}."
+            )
+        if not isinstance(bound, bounds.Global):
+            self._require_boxes(f"bounds.{type(bound).__name__}", "give bound=js.bounds.Global(log_bound)")
+        if isinstance(bound, bounds.Unimodal) and (self._size, size(bound.mode)) != (1, 1):
+            raise ValueError(
+                f"bound=Unimodal(mode) is for one dimension, but a draw has {self._size} numbers and mode has "
+                f"{size(bound.mode)}. Use bounds.Interval, Box or Superlevel."
+            )
+        self.bound = bound
+        default = min(32 * 3 ** min(self._size, 6), 8192)
+        self.queue_size = default if queue_size is None else check_count(queue_size, "queue_size")
+
+    def _search(self) -> Search:
+        if type(self.bound) in _QUEUELESS:
+            return _QUEUELESS[type(self.bound)](self, self.bound)
+        return BoxSearch(self, self.bound, self.queue_size)
+
+    def step(self, rng_key: Array, state: State) -> tuple[State, AStarInfo]:
+        """One exact draw, and an info that says how it was found."""
+        check_key(rng_key, "rng_key")
+        return self.transition(rng_key, state)
+
+    @jax.jit
+    def transition(self, noise: Array, state: State) -> tuple[State, AStarInfo]:
+        search = self._search()
+        end = lax.while_loop(
+            lambda now: now.is_running,
+            functools.partial(race.advance, search, noise),
+            race.start(search, noise),
+        )
+        info = AStarInfo(end.status, end.num_evaluations, end.index, end.log_tau)
+        return self._moved(state, end.leader.position, end.status), info
+
+    def chunk_size(self, num_draws: int, num_devices: int) -> int:
+        most = max(min(2**15 if jax.default_backend() == "cpu" else 2**19, MAX_NUMBERS // self._size), 1)
+        num_chunks = num_devices * -(-num_draws // (most * num_devices))
+        return -(-num_draws // num_chunks)
+
+    def begin(self, capacity: int) -> Work:
+        blank = self.blank()
+        one = jax.eval_shape(lambda: race.start(self._search(), jax.random.key(0)))
+        wanted = min(capacity, 128 if jax.default_backend() == "cpu" else 2**14)
+        count = batch_size(min(wanted, max(4 * MAX_NUMBERS // size(one), 1)), self.log_ratio, blank.position)
+        races = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
+        lanes = Lanes(races, jnp.zeros(count, np.int32), jnp.int32(0))
+        return Work(
+            self.blank_batch(capacity, blank.log_ratio), jnp.int32(0), Failure(jnp.int32(0), blank), lanes
+        )
+
+    def worker(self, key: Array, first: Array, count: Array) -> Callable[[Work], Work]:
+        search = self._search()
+
+        def run_lane(ticket: Array, is_fresh: Array, old: race.Race) -> race.Race:
+            own_key = subkey(key, first + ticket.astype(np.uint32))
+            bare = lambda whole: whole._replace(frontier=whole.frontier._replace(spare=None))
+            now = select(is_fresh, bare(race.start(search, own_key)), bare(old))
+            now = now._replace(frontier=now.frontier._replace(spare=old.frontier.spare))
+            return race.advance(search, own_key, now)
+
+        def run_round(work: Work) -> Work:
+            # Every search that starts is finished. Keeping the first to finish would favour short ones.
+            lanes = work.scratch
+            is_idle = ~lanes.races.is_running
+            fresh_tickets = lanes.num_started + jnp.cumsum(is_idle, dtype=np.int32) - 1
+            tickets = jnp.where(is_idle, fresh_tickets, lanes.tickets)
+            races = jax.vmap(run_lane)(tickets, is_idle, lanes.races)
+            is_wanted = tickets < count
+            has_ended = is_wanted & ~races.is_running
+            results = Batch(races.leader.position, races.status, races.num_evaluations, races.log_tau)
+            return Work(
+                put(work.batch, jnp.where(has_ended, tickets, len(work.batch.status)), results),
+                work.num_done + has_ended.sum(dtype=np.int32),
+                worst(work.failure, jnp.where(has_ended, races.status, 0), lambda: races.leader),
+                Lanes(races, tickets, jnp.minimum(fresh_tickets[-1] + 1, count)),
+            )
+
+        return run_round
+
+    def log_normalizer(self, batch: Batch) -> Estimate:
+        # The sum of n times is Gamma(n, rate Z), whose logarithm has mean ψ(n) − log Z and variance ψ'(n).
+        (xp, special), log_taus = special_functions(batch.status), batch.evidence
+        count, top = float(len(log_taus)), log_taus.max()
+        value = special.digamma(count) - xp.log(xp.exp(log_taus - top).sum()) - top
+        return Estimate(
+            *(xp.asarray(x, log_taus.dtype) for x in (value, xp.sqrt(special.polygamma(1, count))))
+        )
+
+    def explain(self, failure: Failure) -> str:
+        text, seen = super().explain(failure), failure.details
+        if failure.status == Status.BOUND_VIOLATED and not seen.log_ratio > seen.log_bound:
+            claim = (
+                "lower than at a point further from the mode, so the ratio is not unimodal about that mode"
+                if isinstance(self.bound, bounds.Unimodal)
+                else "above the level of a region that leaves this point out. Widen the region"
+            )
+            return f"The bound was violated. {describe(seen)}, which is {claim}."
+        if failure.status == Status.BOUND_VIOLATED and isinstance(self.bound, bounds.Unimodal):
+            return f"{text} The bound is the ratio at mode, so that is not the mode of target over proposal."
+        if failure.status == Status.BUDGET_EXHAUSTED and type(self.bound) not in _QUEUELESS:
+            return f"{text} A full queue slows the search: try more than queue_size={self.queue_size}."
+        return text
+
+
+def astar(
+    logdensity: LogDensity,
+    proposal: Any = None,
+    *,
+    bound: Any = bounds.Interval(),
+    max_evaluations: int = 100_000,
+    queue_size: int | None = None,
+) -> AStar:
+    """A* sampling: a kernel whose every step is an exact, independent draw.
+
+    Arrivals (T, X) of a Poisson process with X ~ `proposal` are mapped to the times T / r(X), where
+    log r = logdensity − proposal.log_prob. The first in mapped time is a draw from the target. Bounds on r
+    rule out most arrivals unseen, so the cost can be far below that of rejection.
+
+    Args:
+        logdensity: the target, up to a constant. It is restricted to the proposal's support.
+        proposal: by default the base of a target made by `tilt`.
+        bound: one of `jaxsamp.bounds`. All but `Global` need a proposal with independent coordinates.
+        max_evaluations: the budget of one draw. A step that fails keeps its state, and says so in its status.
+        queue_size: how many boxes `Interval` and `Box` keep. A full queue costs time, and never exactness.
+
+    The info has `status`, `num_evaluations`, the winner's `index` and its `log_arrival_time`.
+
+    >>> posterior = js.tilt(js.proposals.Normal(0.0, 1.0), lambda x: -50 * (x - 2.0) ** 2)
+    >>> kernel = js.astar(posterior)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(0.0))
+    >>> bool(abs(state.position - 2) < 0.5), js.Status(int(info.status)).name
+    (True, 'OK')
+
+    Reference: Maddison, Tarlow and Minka (2014), "A* Sampling".
+    """
+    return AStar(logdensity, proposal, bound, max_evaluations, queue_size)

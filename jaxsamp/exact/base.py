@@ -1,0 +1,174 @@
+"""What the exact kernels share: their arguments, their state, and the wording of their failures."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import jaxprs_in_params
+
+from jaxsamp.core import random
+from jaxsamp.core.bulk import Batch, BulkKernel, Failure
+from jaxsamp.core.checks import check_count, evaluate
+from jaxsamp.core.kernel import State
+from jaxsamp.core.status import Status
+from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_float, select, size
+from jaxsamp.exact.target import Tilted, is_base_of, rounding
+from jaxsamp.proposals.base import as_proposal, draw_like
+from jaxsamp.proposals.truncation import why_not_truncatable
+
+MAX_NUMBERS = 2**23  # in the largest array of a round of bulk work
+_BRANCH = np.uint32(0x85EBCA6B)
+
+
+class Evaluation(NamedTuple):
+    """A point, its log ratio, and the bound that was claimed for it."""
+
+    position: PyTree
+    log_ratio: Array
+    log_bound: Array
+
+
+class ExactKernel(BulkKernel):
+    """A kernel whose every step is a fresh, exact draw."""
+
+    _static = ("max_evaluations", "_is_tilt", "_size")
+
+    def __init__(self, logdensity: LogDensity, proposal: Any, max_evaluations: int) -> None:
+        self.logdensity: Any = as_function(logdensity, "logdensity")
+        if proposal is None and not isinstance(logdensity, Tilted):
+            raise TypeError("proposal is needed, unless logdensity is made by js.tilt(base, log_ratio).")
+        self.proposal = self.logdensity.base if proposal is None else as_proposal(proposal)
+        self.max_evaluations = check_count(max_evaluations, "max_evaluations")
+        if self.max_evaluations > 2**30:
+            raise ValueError(f"max_evaluations must be at most 2**30, but got {max_evaluations}.")
+        self._is_tilt = is_base_of(self.proposal, self.logdensity)
+        self._size = size(draw_like(self.proposal))
+
+    def _require_boxes(self, user: str, remedy: str) -> None:
+        reason = why_not_truncatable(self.proposal)
+        if reason is not None:
+            raise TypeError(f"proposal does not suit {user}: {reason} Or {remedy}, which takes any proposal.")
+
+    def log_ratio(self, position: PyTree) -> Array:
+        """log r = logdensity − proposal.log_prob."""
+        if self._is_tilt:
+            return evaluate(self.logdensity.log_ratio, position, "log_ratio")
+        return evaluate(self.logdensity, position) - self.proposal.log_prob(position)
+
+    def weigh(self, position: PyTree) -> tuple[Array, Array]:
+        """The log ratio at a point, and by how much rounding alone could take it over a tight bound."""
+        log_ratio = self.log_ratio(position)
+        cancelled = 0 if self._is_tilt else 2 * jnp.abs(self.proposal.log_prob(position))
+        return log_ratio, rounding(position, log_ratio, jnp.abs(log_ratio) + cancelled)
+
+    def blank(self) -> Evaluation:
+        """Zeros with the types of an evaluation. All logarithms share the type of its `log_ratio`."""
+        position = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), draw_like(self.proposal))
+        floats = [leaf.dtype for leaf in jax.tree.leaves(position) if is_float(leaf)]
+        zero = jnp.zeros((), jnp.result_type(jax.eval_shape(self.log_ratio, position).dtype, *floats))
+        return Evaluation(position, zero, zero)
+
+    def blank_batch(self, count: int, evidence: PyTree = None) -> Batch:
+        one = Batch(self.blank().position, jnp.int32(0), jnp.int32(0), evidence)
+        return repeat(one, count)
+
+    def init(self, position: PyTree, rng_key: Array | None = None) -> State:
+        """The state at `position`, which sets the types of later draws and has no effect on their values."""
+        like = draw_like(self.proposal)
+        try:
+            position = jax.tree.map(_conform, like, position)
+        except ValueError:
+            raise ValueError(
+                f"position must be shaped like a draw of the proposal, {jax.tree.map(np.shape, like)}, "
+                f"but got {jax.tree.map(np.shape, position)}."
+            ) from None
+        return State(position, evaluate(self.logdensity, position))
+
+    def _moved(self, state: State, position: PyTree, status: Array) -> State:
+        """The state at a new draw. A draw that failed leaves the state as it was."""
+        position = jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), position, state.position)
+        return select(status == 0, State(position, evaluate(self.logdensity, position)), state)
+
+    def explain(self, failure: Failure) -> str:
+        status, seen = Status(int(failure.status)), failure.details
+        if status == Status.BOUND_VIOLATED:
+            with np.errstate(over="ignore"):
+                ratio, bound = np.exp(np.float64([seen.log_ratio, seen.log_bound]))
+            return (
+                f"{status.message} {describe(seen)} (ratio {ratio:.5g}), "
+                f"against a log bound of {seen.log_bound:.7g} (bound {bound:.5g})."
+            )
+        if status in (Status.NAN_DENSITY, Status.INFINITE_DENSITY):
+            return f"{status.message} {describe(seen)}."
+        if status == Status.BUDGET_EXHAUSTED:
+            return (
+                f"{status.message} One draw used all of max_evaluations={self.max_evaluations}. "
+                "Check too that the proposal reaches the target's support."
+            )
+        return status.message
+
+
+def describe(seen: Evaluation) -> str:
+    point = jax.tree.map(lambda leaf: np.array2string(leaf, threshold=20, separator=", "), seen.position)
+    return f"At x = {point} the log ratio is {seen.log_ratio:.7g}".replace("'", "")
+
+
+def _conform(like: Any, leaf: Any) -> Array:
+    leaf = jnp.asarray(leaf)
+    if leaf.shape != like.shape:
+        raise ValueError
+    return jnp.asarray(leaf, leaf.dtype if leaf.dtype.kind == like.dtype.kind else like.dtype)
+
+
+def subkey(key: Array, index: Any, branch: Any = _BRANCH) -> Array:
+    """Like `jax.random.fold_in`, in arithmetic that XLA vectorises."""
+    words = random.threefry(random.key_words(key), (branch, jnp.asarray(index).astype(np.uint32)))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+def repeat(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Rows of every leaf. The indices must be in range."""
+    return jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), tree)
+
+
+def put(tree: PyTree, index: Any, rows: PyTree) -> PyTree:
+    """Every leaf with some rows replaced. Indices past the end are skipped."""
+    return jax.tree.map(lambda leaf, new: leaf.at[index].set(new, mode="drop"), tree, rows)
+
+
+def worst(failure: Failure, statuses: Array, evaluations: Callable[[], Evaluation]) -> Failure:
+    """`failure`, or the worst of some new evaluations if that is worse."""
+    return jax.lax.cond(
+        statuses.max() > failure.status,
+        lambda: take(Failure(statuses, evaluations()), jnp.argmax(statuses)),
+        lambda: failure,
+    )
+
+
+def batch_size(wanted: int, function: Callable[..., Any], *arguments: PyTree) -> int:
+    """`wanted`, or fewer if mapping `function` over so many would make an array that is too large."""
+
+    def largest(jaxpr: Any) -> int:
+        sizes = [math.prod(getattr(v.aval, "shape", ())) for eqn in jaxpr.eqns for v in eqn.outvars]
+        inner = [largest(sub) for eqn in jaxpr.eqns for sub in jaxprs_in_params(eqn.params)]
+        return max([1, *sizes, *inner])
+
+    fitting = max(MAX_NUMBERS // largest(jax.make_jaxpr(function)(*arguments).jaxpr), 1)
+    return min(wanted, 1 << (fitting.bit_length() - 1))
+
+
+def special_functions(array: Any) -> tuple[Any, Any]:
+    """NumPy and SciPy's special functions for a NumPy array, and otherwise JAX's."""
+    if isinstance(array, np.ndarray):
+        import scipy.special
+
+        return np, scipy.special
+    return jnp, jax.scipy.special

@@ -1,0 +1,145 @@
+"""Envelopes for rejection: a multiple of the proposal, or a different multiple on each box of a partition."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsamp.core import random
+from jaxsamp.core.status import Status, flag
+from jaxsamp.core.tree import Node, PyTree
+from jaxsamp.exact.base import ExactKernel, batch_size, put, repeat, subkey, take
+from jaxsamp.exact.boxes import LOG_NEGLIGIBLE, Box, Partition
+from jaxsamp.proposals.base import Proposal
+from jaxsamp.proposals.truncation import Truncation
+
+_WASTE = 0.05  # refinement stops when about this share of the envelope lies above the target
+_NUM_TICKETS = 2**31  # shared out among the boxes
+
+
+class Envelope(Node):
+    """M q(x) for a constant M. `log_mass` is the log of the envelope's integral."""
+
+    def __init__(self, log_mass: Any) -> None:
+        self.log_mass = log_mass
+
+    @property
+    def status(self) -> Array:
+        return flag(~jnp.isfinite(self.log_mass), Status.NO_FINITE_BOUND)
+
+    def propose(self, key: Array, proposal: Proposal, shape: tuple[int, ...]) -> tuple[PyTree, Any]:
+        """Draws from the normalised envelope, and the log bound at each."""
+        return proposal.sample(key, shape), self.log_mass
+
+
+class PiecewiseEnvelope(Envelope):
+    """M_B q(x) on each box B. Box k holds the tickets below `ends[k]` that no earlier box holds."""
+
+    def __init__(self, log_mass: Array, boxes: Box, ends: Array, status: Array) -> None:
+        super().__init__(log_mass)
+        self.boxes, self.ends, self._status = boxes, ends, status
+
+    @property
+    def status(self) -> Array:
+        return self._status
+
+    def propose(self, key: Array, proposal: Proposal, shape: tuple[int, ...]) -> tuple[PyTree, Any]:
+        space = Truncation(proposal)
+        ticket = random.words(subkey(key, 0), int(np.prod(shape)))[0].reshape(shape) >> np.uint32(1)
+        index = jnp.zeros(shape, np.uint32)
+        for power in reversed(range(len(self.ends).bit_length() - 1)):
+            stride = np.uint32(2**power)
+            index += stride * (take(self.ends, index + (stride - np.uint32(1))) <= ticket)
+        box = take(self.boxes, index)
+        uniforms = random.uniform(key, (*shape, space.dimension), space.dtype)
+        return space.position(space.draw(box.sides, uniforms)), box.log_bound
+
+    def __repr__(self) -> str:
+        return f"PiecewiseEnvelope(log_mass={self.log_mass})"
+
+
+class Cell(NamedTuple):
+    """A box, with the log ratio at its median as a guide to how much of its envelope is wasted."""
+
+    box: Box
+    median: Array
+    log_ratio: Array
+    is_final: Array  # too small to split, or unused
+
+    def log_masses(self) -> tuple[Array, Array]:
+        """The mass of the envelope, and a guess at the target's."""
+        log_mass = self.box.sides.log_mass
+        is_empty = log_mass == -np.inf
+        upper = jnp.where(is_empty, -np.inf, log_mass + self.box.log_bound)
+        return upper, jnp.where(is_empty | ~jnp.isfinite(self.log_ratio), -np.inf, log_mass + self.log_ratio)
+
+
+def _log_waste(cells: Cell) -> tuple[Array, Array]:
+    """The wasted mass of each cell that can be split, and the least that is worth a split."""
+    upper, guess = cells.log_masses()
+    waste = upper + jnp.log(-jnp.expm1(jnp.minimum(guess - upper, 0)))
+    waste = jnp.where(cells.is_final | (upper == -np.inf), -np.inf, waste)
+    return waste, jax.nn.logsumexp(guess) + float(np.log(_WASTE))
+
+
+@jax.jit
+def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
+    """Split the most wasteful boxes, many at a time, until little is wasted or there is no room."""
+    partition = Partition(kernel)
+    space, dtype = partition.space, partition.dtype
+    capacity = 2 ** min(7 + 3 * space.dimension, 16)
+    width = batch_size(capacity // 256 + 4, kernel.log_ratio, kernel.blank().position)
+
+    def survey(box: Box) -> Cell:
+        median = space.draw(box.sides, jnp.full(space.dimension, 0.5, space.dtype))
+        return Cell(box, median, kernel.log_ratio(space.position(median)).astype(dtype), jnp.bool_(False))
+
+    def halve(cell: Cell) -> tuple[Cell, Array]:
+        halves, can_cut = partition.split(cell.box, cell.median)
+        return jax.vmap(survey)(halves), can_cut
+
+    def is_rough(carry: tuple[Cell, Array]) -> Array:
+        waste, allowed = _log_waste(carry[0])
+        return (carry[1] + width <= capacity) & (jax.nn.logsumexp(waste) > allowed)
+
+    def refine(carry: tuple[Cell, Array]) -> tuple[Cell, Array]:
+        cells, count = carry
+        waste, allowed = _log_waste(cells)
+        worst, chosen = lax.top_k(waste, width)
+        halves, can_cut = jax.vmap(halve)(take(cells, chosen))
+        is_worthwhile = worst > allowed - float(np.log(2 * capacity))
+        is_split = is_worthwhile & can_cut
+        cells = cells._replace(is_final=put(cells.is_final, chosen, take(cells.is_final, chosen) | ~can_cut))
+        places = jnp.stack([chosen, count + jnp.cumsum(is_split, dtype=np.int32) - 1], axis=1)
+        cells = put(cells, jnp.where(is_split[:, None], places, capacity), halves)
+        return cells, count + is_split.sum(dtype=np.int32)
+
+    root = Cell(partition.root, partition.centre, jnp.asarray(-np.inf, dtype), jnp.bool_(False))
+    unused = root._replace(box=root.box._replace(log_bound=root.log_ratio), is_final=jnp.bool_(True))
+    cells, _ = lax.while_loop(is_rough, refine, (put(repeat(unused, capacity), 0, root), jnp.int32(1)))
+
+    upper, guess = cells.log_masses()
+    log_rim = jnp.where(partition.is_on_rim(cells.median), guess, -np.inf).max()
+    is_unbounded = (upper.max() == np.inf) | (log_rim - guess.max() > LOG_NEGLIGIBLE)
+    status = jnp.maximum(
+        flag(is_unbounded, Status.NO_FINITE_BOUND), flag(upper.max() == -np.inf, Status.NO_WEIGHT)
+    )
+    return _share_tickets(cells.box, upper, jnp.maximum(status, partition.status))
+
+
+def _share_tickets(boxes: Box, log_masses: Array, status: Array) -> PiecewiseEnvelope:
+    """Round each box's mass up to a whole number of tickets, and raise its bound to match.
+
+    The choice of a box is then exact, which a cumulative sum in floats would not be.
+    """
+    top = log_masses.max()
+    relative = jnp.exp(log_masses - top)
+    worth = relative.sum() / (0.999 * _NUM_TICKETS)
+    counts = jnp.where(relative > 1e-30, jnp.ceil(relative / worth), 0).astype(np.uint32)
+    counts = counts.at[jnp.argmax(relative)].add(np.uint32(_NUM_TICKETS) - counts.sum(dtype=np.uint32))
+    lift = jnp.log(counts.astype(relative.dtype) * worth / relative)
+    boxes = boxes._replace(log_bound=boxes.log_bound + jnp.where(counts > 0, lift, 0))
+    log_mass = top + jnp.log(worth * float(_NUM_TICKETS))
+    return PiecewiseEnvelope(log_mass, boxes, jnp.cumsum(counts, dtype=np.uint32), status)
