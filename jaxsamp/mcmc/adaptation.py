@@ -18,7 +18,7 @@ from jaxsamp.jumps.gaussian import Gaussian
 
 # Warm-up is cut into 40 equal parts, and a window ends after these. The last four tune the scale alone.
 _NUM_PARTS = 40
-_WINDOW_ENDS = np.array([*range(1, 13), 14, 16, 19, 24, 36])
+_WINDOW_ENDS = np.array([*range(1, 21), 22, 25, 29, 36])
 _SHORTEST_PART = 10
 _MAX_DENSE = 256
 # Barker's best acceptance rates are 0.158 and 0.347 where Metropolis's are 0.234 and 0.574.
@@ -142,7 +142,7 @@ def _close_window(tuning: Tuning) -> Tuning:
         # The same along each principal axis. Pure noise would reach 1 ± √(d / n) (Marchenko and Pastur).
         whiten = lambda matrix: jax.scipy.linalg.solve_triangular(factor, matrix, lower=True)
         values, axes = jnp.linalg.eigh(whiten(whiten(covariance).T))
-        axes *= _denoise(jnp.sqrt(jnp.maximum(values, 0)), 1.5 * dimension / effective)
+        axes *= _denoise(jnp.sqrt(jnp.maximum(values, 0)), 0.7 * dimension / effective)
         factor = matmul(factor, jnp.linalg.cholesky(matmul(axes, axes.T)))
         shrinkage = jnp.sum(whiten(old) ** 2) / dimension
 
