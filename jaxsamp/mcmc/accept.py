@@ -12,6 +12,15 @@ from jaxsamp.core.status import Status, flag
 RULES = ("metropolis", "barker")
 
 
+def computed_once(value: Array, log_u: Array) -> Array:
+    """`value` itself, divided by a 1 that the compiler cannot foresee.
+
+    XLA copies cheap arithmetic into every consumer, so a log density could be evaluated again for each
+    coordinate that an acceptance selects. It never copies a division. On a CPU it ignores barriers here.
+    """
+    return value / jnp.where(log_u < jnp.inf, 1, 2).astype(value.dtype)
+
+
 def accept(
     log_u: Array, current: Array, proposed: Array, log_hastings: Any, rule: str = "metropolis"
 ) -> Info:

@@ -11,12 +11,12 @@ from jaxsamp.core.checks import check_choice, check_position, evaluate
 from jaxsamp.core.kernel import Info, Kernel, Path, State
 from jaxsamp.core.noise import Noise
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import LogDensity, PyTree, as_function, float_dtype, ravel, select, unravel
+from jaxsamp.core.tree import LogDensity, PyTree, as_function, float_dtype, ravel, select, size, unravel
 from jaxsamp.core.warmup import Clock
 from jaxsamp.jumps.base import Jump, as_jump
 from jaxsamp.jumps.gaussian import Gaussian, RandomWalk
 from jaxsamp.mcmc import adaptation
-from jaxsamp.mcmc.accept import RULES, accept
+from jaxsamp.mcmc.accept import RULES, accept, computed_once
 
 
 class GradientState(NamedTuple):
@@ -59,6 +59,8 @@ class MetropolisHastings(Kernel):
     def transition(self, noise: PyTree, state: Any) -> tuple[Any, Info]:
         jump_noise, log_u = noise
         proposed = self._at(self.jump._move(jump_noise, state))
+        if size(state.position) > 12:  # With fewer coordinates, the copies cost less than one more launch.
+            proposed = proposed._replace(logdensity=computed_once(proposed.logdensity, log_u))
         log_hastings = self.jump._log_hastings(jump_noise, state, proposed)
         info = accept(log_u, state.logdensity, proposed.logdensity, log_hastings, self.rule)
         return select(info.is_accepted, proposed, state), flag_invalid(info, self.jump, state)
