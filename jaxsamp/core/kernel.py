@@ -64,8 +64,8 @@ class Kernel(Node):
         """This kernel's state at a point whose log density is known."""
         return self.init(state.position)
 
-    def _flattened(self, state: Any) -> tuple["Kernel", Callable[[Any], Any], Callable[[Any], Any]]:
-        """The same kernel on a state with fewer leaves, and the maps to that state and back."""
+    def _prepared(self, state: Any, num_chains: int) -> tuple["Kernel", Callable[[Any], Any], Callable[[Any], Any]]:
+        """The same kernel as it runs fastest, perhaps on a state with fewer leaves, and the maps there and back."""
         return self, lambda state: state, lambda state: state
 
     def _start_tuning(self, position: PyTree, num_draws: int) -> PyTree:

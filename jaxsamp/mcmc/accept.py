@@ -12,7 +12,7 @@ from jaxsamp.core.status import Status, flag
 RULES = ("metropolis", "barker")
 
 
-def computed_once(value: Array, log_u: Array) -> Array:
+def _computed_once(value: Array, log_u: Array) -> Array:
     """`value` itself, divided by a 1 that the compiler cannot foresee.
 
     XLA copies cheap arithmetic into every consumer, so a log density could be evaluated again for each
@@ -22,9 +22,14 @@ def computed_once(value: Array, log_u: Array) -> Array:
 
 
 def accept(
-    log_u: Array, current: Array, proposed: Array, log_hastings: Any, rule: str = "metropolis"
-) -> Info:
-    """Decide between two log densities, element by element. Only a finite one is ever accepted."""
+    log_u: Array, current: Array, proposed: Array, log_hastings: Any, rule: str = "metropolis", is_tiny: bool = False
+) -> tuple[Array, Info]:
+    """Decide between two log densities, element by element, and return the winner. Only a finite one can win.
+
+    `is_tiny` says that the arrays are so small that recomputing a value costs less than storing it.
+    """
+    once = (lambda value: value) if is_tiny else lambda value: _computed_once(value, log_u)
+    proposed = once(proposed)
     log_ratio = (proposed - current + log_hastings).astype(current.dtype)
     # A Hastings term of +inf says that the jump could not have made its own proposal.
     is_nan = (jnp.isnan(log_ratio) | (log_hastings == jnp.inf)) & (proposed != -jnp.inf)
@@ -33,8 +38,9 @@ def accept(
     status = jnp.maximum(status, flag(~jnp.isfinite(current), Status.INVALID_STATE))
 
     log_ratio = jnp.where(is_nan | ~jnp.isfinite(proposed), -jnp.inf, log_ratio)
-    log_rate = jnp.minimum(log_ratio, 0) if rule == "metropolis" else jax.nn.log_sigmoid(log_ratio)
-    return Info(status, jnp.exp(log_rate), log_u < log_rate)
+    log_rate = once(jnp.minimum(log_ratio, 0) if rule == "metropolis" else jax.nn.log_sigmoid(log_ratio))
+    is_accepted = log_u < log_rate
+    return jnp.where(is_accepted, proposed, current), Info(status, jnp.exp(log_rate), is_accepted)
 
 
 def choose(u: Array, log_weights: Array) -> tuple[Array, Info]:

@@ -152,11 +152,8 @@ class ApproximateBlock(ExactBlock):
 
         moved = self.put(position, self.draw(noise[0], position))
         proposed = evaluate(target, moved)
-        info = accept(noise[1], logdensity, proposed, log_g(position, moved) - log_g(moved, position))
-        value, logdensity = select(
-            info.is_accepted, (self.get(moved), proposed), (self.get(position), logdensity)
-        )
-        return value, logdensity, info
+        logdensity, info = accept(noise[1], logdensity, proposed, log_g(position, moved) - log_g(moved, position))
+        return select(info.is_accepted, self.get(moved), self.get(position)), logdensity, info
 
 
 def enumerated_values(values: Any, value: Any) -> Array:

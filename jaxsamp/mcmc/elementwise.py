@@ -97,7 +97,7 @@ class ElementwiseBlock(Block):
 
         current = at(value)
         proposed = at(each("_move", current))
-        info = accept(
+        _, info = accept(
             log_u, current.logdensity, proposed.logdensity, each("_log_hastings", current, proposed)
         )
         return select_entries(info.is_accepted, proposed.position, value), flag_invalid(info, jump, current)

@@ -16,7 +16,7 @@ from jaxsamp.core.warmup import Clock
 from jaxsamp.jumps.base import Jump, as_jump
 from jaxsamp.jumps.gaussian import Gaussian, RandomWalk
 from jaxsamp.mcmc import adaptation
-from jaxsamp.mcmc.accept import RULES, accept, computed_once
+from jaxsamp.mcmc.accept import RULES, accept
 
 
 class GradientState(NamedTuple):
@@ -38,7 +38,8 @@ def flag_invalid(info: Info, jump: Jump, state: Any) -> Info:
 
 
 class MetropolisHastings(Kernel):
-    _static = ("rule",)
+    _static = ("rule", "_is_tiny")
+    _is_tiny = False
 
     def __init__(self, logdensity: LogDensity, jump: Jump, rule: str = "metropolis") -> None:
         self.logdensity, self.jump, self.rule = logdensity, jump, rule
@@ -59,26 +60,28 @@ class MetropolisHastings(Kernel):
     def transition(self, noise: PyTree, state: Any) -> tuple[Any, Info]:
         jump_noise, log_u = noise
         proposed = self._at(self.jump._move(jump_noise, state))
-        if size(state.position) > 12:  # With fewer coordinates, the copies cost less than one more launch.
-            proposed = proposed._replace(logdensity=computed_once(proposed.logdensity, log_u))
         log_hastings = self.jump._log_hastings(jump_noise, state, proposed)
-        info = accept(log_u, state.logdensity, proposed.logdensity, log_hastings, self.rule)
-        return select(info.is_accepted, proposed, state), flag_invalid(info, self.jump, state)
+        logdensity, info = accept(
+            log_u, state.logdensity, proposed.logdensity, log_hastings, self.rule, self._is_tiny
+        )
+        moved = select(info.is_accepted, proposed, state)._replace(logdensity=logdensity)
+        return moved, flag_invalid(info, self.jump, state)
 
     def _enter(self, state: State) -> Any:
         return self._at(state.position) if self.jump._uses_gradient else state
 
-    def _flattened(self, state: Any) -> tuple[Kernel, Callable[[Any], Any], Callable[[Any], Any]]:
+    def _prepared(self, state: Any, num_chains: int) -> tuple[Kernel, Callable[[Any], Any], Callable[[Any], Any]]:
         like = state.position
+        kernel = self._replace(_is_tiny=size(like) * num_chains <= 128)
         dtypes = [leaf.dtype for leaf in jax.tree.leaves(like)]
         if not isinstance(self.jump, Gaussian) or len(dtypes) == 1 or set(dtypes) != {float_dtype(like)}:
-            return super()._flattened(state)
+            return Kernel._prepared(kernel, state, num_chains)
 
         def convert(function: Callable[[PyTree], PyTree]) -> Callable[[Any], Any]:
             return lambda s: type(s)(function(s.position), s.logdensity, *map(function, s[2:]))
 
         jump = self.jump._replace(_scale=self.jump._flat_scale(like))
-        kernel = MetropolisHastings(lambda vector: self.logdensity(unravel(vector, like)), jump, self.rule)
+        kernel = kernel._replace(logdensity=lambda vector: self.logdensity(unravel(vector, like)), jump=jump)
         return kernel, convert(ravel), convert(lambda vector: unravel(vector, like))
 
     def _start_tuning(self, position: PyTree, num_draws: int) -> PyTree:

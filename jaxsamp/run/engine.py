@@ -129,10 +129,10 @@ class _Loops:
 
     def __init__(self, kernel: Kernel, record: Any, state: Any, span: Span, axis: str | None) -> None:
         self.record, self.span, self.axis = record, span, axis
-        self.kernel, self.flatten, self.unflatten = kernel._flattened(_first(state))
+        self.num_chains = len(state.logdensity)
+        self.kernel, self.flatten, self.unflatten = kernel._prepared(_first(state), self.num_chains)
         example = self.flatten(_first(state))
         self.plan = NoisePlan(self.kernel.noise(example))
-        self.num_chains = len(state.logdensity)
         self.first_chain: Any = 0 if axis is None else lax.axis_index(axis) * self.num_chains
         # A block should stay in a CPU's cache, and keep a GPU busy.
         numbers = 2**17 if jax.default_backend() == "cpu" else 2**23
