@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsamp import bounds
 from jaxsamp.core.bulk import Batch, Failure, Work
@@ -28,6 +28,8 @@ from jaxsamp.exact.base import (
     worst,
 )
 from jaxsamp.exact.branch import BoxSearch
+from jaxsamp.exact.lanes import map_lanes
+from jaxsamp.exact.process import Chance
 from jaxsamp.exact.searches import GlobalSearch, Search, SuperlevelSearch, UnimodalSearch
 
 _QUEUELESS = {
@@ -52,6 +54,7 @@ class Lanes(NamedTuple):
     races: race.Race
     tickets: Array
     num_started: Array
+    memo: Array | None
 
 
 class AStar(ExactKernel):
@@ -76,7 +79,7 @@ class AStar(ExactKernel):
                 f"{size(bound.mode)}. Use bounds.Interval, Box or Superlevel."
             )
         self.bound = bound
-        default = min(32 * 3 ** min(self._size, 6), 8192)
+        default = min(max(32 * 3 ** min(self._size, 6), 128), 8192)
         self.queue_size = default if queue_size is None else check_count(queue_size, "queue_size")
 
     def _search(self) -> Search:
@@ -91,40 +94,35 @@ class AStar(ExactKernel):
 
     @jax.jit
     def transition(self, noise: Array, state: State) -> tuple[State, AStarInfo]:
-        search = self._search()
-        end = lax.while_loop(
-            lambda now: now.is_running,
-            functools.partial(race.advance, search, noise),
-            race.start(search, noise),
-        )
+        end = race.run(self._search(), noise)
         info = AStarInfo(end.status, end.num_evaluations, end.index, end.log_tau)
         return self._moved(state, end.leader.position, end.status), info
 
     def chunk_size(self, num_draws: int, num_devices: int) -> int:
-        most = max(min(2**15 if jax.default_backend() == "cpu" else 2**19, MAX_NUMBERS // self._size), 1)
+        most = max(min(2**17 if jax.default_backend() == "cpu" else 2**19, MAX_NUMBERS // self._size), 1)
         num_chunks = num_devices * -(-num_draws // (most * num_devices))
         return -(-num_draws // num_chunks)
 
     def begin(self, capacity: int) -> Work:
-        blank = self.blank()
-        one = jax.eval_shape(lambda: race.start(self._search(), jax.random.key(0)))
-        wanted = min(capacity, 128 if jax.default_backend() == "cpu" else 2**14)
-        count = batch_size(min(wanted, max(4 * MAX_NUMBERS // size(one), 1)), self.log_ratio, blank.position)
+        search, blank = self._search(), self.blank()
+        one = jax.eval_shape(lambda: race.start(search, search.chance(jax.random.key(0), jnp.int32(0))))
+        wanted = min(max(capacity // 8, 16), capacity, 512 if jax.default_backend() == "cpu" else 2**14)
+        count = batch_size(min(wanted, max(2 * MAX_NUMBERS // size(one), 1)), self.log_ratio, blank.position)
         races = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
-        lanes = Lanes(races, jnp.zeros(count, np.int32), jnp.int32(0))
-        return Work(
-            self.blank_batch(capacity, blank.log_ratio), jnp.int32(0), Failure(jnp.int32(0), blank), lanes
-        )
+        lanes = Lanes(races, jnp.zeros(count, np.int32), jnp.int32(0), search.memo(capacity))
+        batch = self.blank_batch(capacity, blank.log_ratio)
+        return Work(batch, jnp.int32(0), Failure(jnp.int32(0), blank), lanes)
 
     def worker(self, key: Array, first: Array, count: Array) -> Callable[[Work], Work]:
         search = self._search()
 
-        def run_lane(ticket: Array, is_fresh: Array, old: race.Race) -> race.Race:
-            own_key = subkey(key, first + ticket.astype(np.uint32))
+        def roll(ticket: Array, index: Array) -> Chance:
+            return search.chance(subkey(key, first + ticket.astype(np.uint32)), index)
+
+        def restart(is_idle: Array, chance: Chance, old: race.Race) -> race.Race:
             bare = lambda whole: whole._replace(frontier=whole.frontier._replace(spare=None))
-            now = select(is_fresh, bare(race.start(search, own_key)), bare(old))
-            now = now._replace(frontier=now.frontier._replace(spare=old.frontier.spare))
-            return race.advance(search, own_key, now)
+            now = select(is_idle, bare(race.start(search, chance)), bare(old))
+            return now._replace(frontier=now.frontier._replace(spare=old.frontier.spare))
 
         def run_round(work: Work) -> Work:
             # Every search that starts is finished. Keeping the first to finish would favour short ones.
@@ -132,15 +130,21 @@ class AStar(ExactKernel):
             is_idle = ~lanes.races.is_running
             fresh_tickets = lanes.num_started + jnp.cumsum(is_idle, dtype=np.int32) - 1
             tickets = jnp.where(is_idle, fresh_tickets, lanes.tickets)
-            races = jax.vmap(run_lane)(tickets, is_idle, lanes.races)
             is_wanted = tickets < count
+
+            chances = map_lanes(roll)(tickets, jnp.where(is_idle, 0, lanes.races.num_evaluations))
+            races = jax.vmap(restart)(is_idle, chances, lanes.races)
+            memo, halves = search.split_many(lanes.memo, races.frontier, is_wanted)
+            seen = map_lanes(functools.partial(race.evaluate, search))(chances, races.frontier, halves)
+            races = jax.vmap(functools.partial(race.advance, search))(chances, races, halves, *seen)
+
             has_ended = is_wanted & ~races.is_running
             results = Batch(races.leader.position, races.status, races.num_evaluations, races.log_tau)
             return Work(
                 put(work.batch, jnp.where(has_ended, tickets, len(work.batch.status)), results),
                 work.num_done + has_ended.sum(dtype=np.int32),
                 worst(work.failure, jnp.where(has_ended, races.status, 0), lambda: races.leader),
-                Lanes(races, tickets, jnp.minimum(fresh_tickets[-1] + 1, count)),
+                Lanes(races, tickets, jnp.minimum(fresh_tickets[-1] + 1, count), memo),
             )
 
         return run_round

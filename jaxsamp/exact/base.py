@@ -144,6 +144,13 @@ def put(tree: PyTree, index: Any, rows: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf, new: leaf.at[index].set(new, mode="drop"), tree, rows)
 
 
+def compact(mask: Array) -> tuple[Array, Array]:
+    """The indices where `mask` holds, padded with its length, and how many they are."""
+    count, ranks = len(mask), jnp.cumsum(mask, dtype=np.int32)
+    places = jnp.where(mask, ranks - 1, count)
+    return put(jnp.full(count, count, np.int32), places, jnp.arange(count, dtype=np.int32)), ranks[-1]
+
+
 def worst(failure: Failure, statuses: Array, evaluations: Callable[[], Evaluation]) -> Failure:
     """`failure`, or the worst of some new evaluations if that is worse."""
     return jax.lax.cond(

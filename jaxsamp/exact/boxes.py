@@ -12,11 +12,10 @@ from jax import Array
 from jaxsamp.bounds.interval import upper_bound
 from jaxsamp.core.checks import evaluate
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import select
-from jaxsamp.exact.base import ExactKernel, take
+from jaxsamp.exact.base import ExactKernel
 from jaxsamp.proposals.truncation import Sides, Truncation
 
-# If the whole support has no finite bound, it is fenced in: at this log tail mass, and within this factor of
+# If half the support has no finite bound, it is fenced in: at this log tail mass, and within this factor of
 # the proposal's scale from infinity and from an end at 0. Beyond the rim, the target must have died away.
 _FENCE_LOG_TAIL, _RIM_LOG_TAIL = -1e4, -2.5e3
 _FENCE_FACTOR, _RIM_FACTOR = 1e18, 1e15
@@ -26,6 +25,19 @@ LOG_NEGLIGIBLE = -20.0
 class Box(NamedTuple):
     sides: Sides
     log_bound: Array
+
+
+class Halves(NamedTuple):
+    """Two boxes, stacked. They cover the box that was split, or if `is_fenced` its part within the fence."""
+
+    boxes: Box
+    can_cut: Array  # false if the box is as small as floats allow
+    is_fenced: Array
+
+    def under(self, log_bound: Array) -> Box:
+        """The boxes, with no bound above that of their parent."""
+        own = self.boxes.log_bound
+        return self.boxes._replace(log_bound=jnp.where(own < log_bound, own, log_bound))
 
 
 class Partition:
@@ -47,17 +59,13 @@ class Partition:
         lows = jnp.maximum(lower[2:], jnp.where(space.low == 0, nearest, self.centre - farthest))
         highs = jnp.minimum(higher[2:], self.centre + farthest)
         is_open = (space.low == 0) | (space.low == -np.inf), space.high == np.inf
-        fence = jnp.where(is_open[0], lows[1], space.low), jnp.where(is_open[1], highs[1], space.high)
-
-        choices = self._boxes(jnp.stack([space.low, fence[0]]), jnp.stack([space.high, fence[1]]), np.inf)
-        is_fenced = choices.log_bound[0] == np.inf
-        self.root: Box = select(is_fenced, take(choices, 1), take(choices, 0))
-        self._rim = (
-            jnp.where(is_fenced & is_open[0], lows[0], -np.inf),
-            jnp.where(is_fenced & is_open[1], highs[0], np.inf),
+        self._rim, self._fence = (
+            (jnp.where(is_open[0], low, -np.inf), jnp.where(is_open[1], high, np.inf))
+            for low, high in zip(lows, highs, strict=True)
         )
-        is_sound = (self.scale > 0).all() & ~jnp.isnan(self.root.sides.log_mass)
-        self.status = flag(~is_sound, Status.INVALID_PARAMETER)
+        # The root is always split, so it goes without a bound, and the code for bounds is compiled once.
+        self.root = Box(space.whole, jnp.asarray(np.inf, self.dtype))
+        self.status = flag(~(self.scale > 0).all(), Status.INVALID_PARAMETER)
 
     def is_on_rim(self, x: Array) -> Array:
         """Whether a point is so near the fence that mass there hints at mass beyond."""
@@ -68,10 +76,6 @@ class Partition:
         if self.upper is None:
             return upper_bound(self.kernel.log_ratio, *ends)
         return evaluate(lambda pair: self.upper(*pair), ends, "upper")  # type: ignore[misc]
-
-    def _boxes(self, lows: Array, highs: Array, ceiling: Any) -> Box:
-        log_bounds = jax.vmap(self._log_bound)(lows, highs).astype(self.dtype)
-        return Box(self.space.restrict(lows, highs), jnp.where(log_bounds < ceiling, log_bounds, ceiling))
 
     def _cuts(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Where each side would be cut, and its width in units of the proposal's scale.
@@ -95,18 +99,30 @@ class Partition:
         )
         return cuts, jnp.where(nearer > 0, widths / self.scale, 0)
 
-    def _steepness(self, x: Array) -> Any:
-        """A weight for each side, so that cuts go where the ratio changes. `x` is a point of the box."""
+    def _variation(self, low: Array, high: Array, cuts: Array) -> Any:
+        """How much the log ratio changes along each side, so that cuts can go where they tighten the bound."""
         if self.upper is not None or self.space.dimension == 1:
-            return 1
-        gradient = jax.jacfwd(lambda v: self.kernel.log_ratio(self.space.position(v)))(x)
-        steepness = jnp.abs(gradient).astype(x.dtype) * self.scale
-        return 1 + jnp.where(jnp.isfinite(steepness).all(), steepness, 0)
+            return 0
+        reach = 0.8 * jnp.minimum(cuts - low, high - cuts)
+        steps = jnp.diag(jnp.where(jnp.isfinite(reach), reach, self.scale))
+        probes = cuts + jnp.concatenate([steps, -steps, 0 * steps[:1]])
+        values = jax.vmap(lambda x: self.kernel.log_ratio(self.space.position(x)))(probes)
+        change = jnp.abs(values[:-1] - values[-1]).reshape(2, -1).sum(0).astype(cuts.dtype)
+        return jnp.where(jnp.isfinite(change), change, 0)
 
-    def split(self, box: Box, x: Array) -> tuple[Box, Array]:
-        """The two halves of a box that holds `x`, stacked, and whether floats allow the cut."""
+    def label(self, box: Box) -> Array:
+        """All that the halves of a box depend on: its corners, and whether it must be fenced in."""
         low, high = box.sides.low, box.sides.high
+        is_root = ((low == self.space.low) & (high == self.space.high)).all()
+        return jnp.concatenate([low, high, ((box.log_bound == np.inf) & ~is_root)[None].astype(low.dtype)])
+
+    def split(self, label: Array) -> Halves:
+        """Cut the box with this label across its widest or its steepest side."""
+        corners, is_fenced = label[:-1].reshape(2, -1), label[-1] > 0
+        low, high = jnp.where(is_fenced, jnp.clip(corners, *self._fence), corners)
         cuts, widths = self._cuts(low, high)
-        is_cut = jnp.arange(len(low)) == jnp.argmax(widths * self._steepness(x))
-        lows, highs = [low, jnp.where(is_cut, cuts, low)], [jnp.where(is_cut, cuts, high), high]
-        return self._boxes(jnp.stack(lows), jnp.stack(highs), box.log_bound), (widths > 0).any()
+        scores = jnp.where(widths > 0, widths + self._variation(low, high, cuts), 0)
+        is_cut = jnp.arange(len(low)) == jnp.argmax(scores)
+        lows, highs = jnp.stack([low, jnp.where(is_cut, cuts, low)]), jnp.stack([jnp.where(is_cut, cuts, high), high])
+        boxes = Box(self.space.restrict(lows, highs), jax.vmap(self._log_bound)(lows, highs).astype(self.dtype))
+        return Halves(boxes, (widths > 0).any(), is_fenced)

@@ -12,6 +12,7 @@ from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import Node, PyTree
 from jaxsamp.exact.base import ExactKernel, batch_size, put, repeat, subkey, take
 from jaxsamp.exact.boxes import LOG_NEGLIGIBLE, Box, Partition
+from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.proposals.base import Proposal
 from jaxsamp.proposals.truncation import Truncation
 
@@ -64,8 +65,8 @@ class Cell(NamedTuple):
     """A box, with the log ratio at its median as a guide to how much of its envelope is wasted."""
 
     box: Box
-    median: Array
     log_ratio: Array
+    is_on_rim: Array
     is_final: Array  # too small to split, or unused
 
     def log_masses(self) -> tuple[Array, Array]:
@@ -92,36 +93,36 @@ def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
     capacity = 2 ** min(7 + 3 * space.dimension, 16)
     width = batch_size(capacity // 256 + 4, kernel.log_ratio, kernel.blank().position)
 
-    def survey(box: Box) -> Cell:
-        median = space.draw(box.sides, jnp.full(space.dimension, 0.5, space.dtype))
-        return Cell(box, median, kernel.log_ratio(space.position(median)).astype(dtype), jnp.bool_(False))
+    def halve(cell: Cell) -> tuple[Cell, Array, Array]:
+        halves = partition.split(partition.label(cell.box))
+        boxes = halves.under(cell.box.log_bound)
+        medians = space.draw(boxes.sides, jnp.full((2, space.dimension), 0.5, space.dtype))
+        log_ratios = jax.vmap(kernel.log_ratio)(space.position(medians)).astype(dtype)
+        return Cell(boxes, log_ratios, partition.is_on_rim(medians), jnp.zeros(2, bool)), *halves[1:]
 
-    def halve(cell: Cell) -> tuple[Cell, Array]:
-        halves, can_cut = partition.split(cell.box, cell.median)
-        return jax.vmap(survey)(halves), can_cut
-
-    def is_rough(carry: tuple[Cell, Array]) -> Array:
+    def is_rough(carry: tuple[Cell, Array, Array]) -> Array:
         waste, allowed = _log_waste(carry[0])
         return (carry[1] + width <= capacity) & (jax.nn.logsumexp(waste) > allowed)
 
-    def refine(carry: tuple[Cell, Array]) -> tuple[Cell, Array]:
-        cells, count = carry
+    def refine(carry: tuple[Cell, Array, Array]) -> tuple[Cell, Array, Array]:
+        cells, count, has_fence = carry
         waste, allowed = _log_waste(cells)
         worst, chosen = lax.top_k(waste, width)
-        halves, can_cut = jax.vmap(halve)(take(cells, chosen))
+        halves, can_cut, is_fenced = map_lanes(halve)(take(cells, chosen))
         is_worthwhile = worst > allowed - float(np.log(2 * capacity))
         is_split = is_worthwhile & can_cut
         cells = cells._replace(is_final=put(cells.is_final, chosen, take(cells.is_final, chosen) | ~can_cut))
         places = jnp.stack([chosen, count + jnp.cumsum(is_split, dtype=np.int32) - 1], axis=1)
         cells = put(cells, jnp.where(is_split[:, None], places, capacity), halves)
-        return cells, count + is_split.sum(dtype=np.int32)
+        return cells, count + is_split.sum(dtype=np.int32), has_fence | (is_split & is_fenced).any()
 
-    root = Cell(partition.root, partition.centre, jnp.asarray(-np.inf, dtype), jnp.bool_(False))
+    root = Cell(partition.root, jnp.asarray(-np.inf, dtype), jnp.bool_(False), jnp.bool_(False))
     unused = root._replace(box=root.box._replace(log_bound=root.log_ratio), is_final=jnp.bool_(True))
-    cells, _ = lax.while_loop(is_rough, refine, (put(repeat(unused, capacity), 0, root), jnp.int32(1)))
+    start = put(repeat(unused, capacity), 0, root), jnp.int32(1), jnp.bool_(False)
+    cells, _, has_fence = lax.while_loop(is_rough, refine, start)
 
     upper, guess = cells.log_masses()
-    log_rim = jnp.where(partition.is_on_rim(cells.median), guess, -np.inf).max()
+    log_rim = jnp.where(has_fence & cells.is_on_rim, guess, -np.inf).max()
     is_unbounded = (upper.max() == np.inf) | (log_rim - guess.max() > LOG_NEGLIGIBLE)
     status = jnp.maximum(
         flag(is_unbounded, Status.NO_FINITE_BOUND), flag(upper.max() == -np.inf, Status.NO_WEIGHT)

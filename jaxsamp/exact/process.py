@@ -1,28 +1,42 @@
 """The Poisson process that underlies exact sampling."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxsamp.core import random
 from jaxsamp.core.checks import check_count, check_key, evaluate
 from jaxsamp.core.status import SamplingError, Status
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, float_dtype, is_traced
-from jaxsamp.exact.base import subkey
-from jaxsamp.proposals.base import Proposal, as_proposal
+from jaxsamp.proposals.base import Proposal, as_proposal, draw_like
+
+_STREAM = np.uint32(2**30)  # past the counters of `jax.random.split`
 
 
-def point_key(key: Array, index: Any) -> Array:
-    """The key that places arrival number `index`."""
-    return subkey(key, 2 * index + 1)
+class Chance(NamedTuple):
+    """The random inputs of one arrival: what places it, and the Exp(1) waits for those that follow it."""
+
+    seed: Array
+    uniforms: Array
+    waits: Array
+    first_wait: Array  # before arrival 0, and unused after that
+
+    @property
+    def key(self) -> Array:
+        return jax.random.wrap_key_data(self.seed, impl="threefry2x32")
 
 
-def gap_key(key: Array, index: Any) -> Array:
-    """The key that sets the wait before arrival number `index`."""
-    return subkey(key, 2 * index)
+def chance(key: Array, index: Array, dtype: Any, dimension: int = 0) -> Chance:
+    """The random inputs of arrival number `index`, from one run of the generator."""
+    counter = _STREAM + index.astype(np.uint32), lax.iota(np.uint32, 4 + dimension)
+    high, low = random.threefry(random.key_words(key), counter)
+    uniforms = random.to_uniform((high, low), dtype)
+    waits = -jnp.log(uniforms[1:4])
+    return Chance(jnp.stack([high[0], low[0]]), uniforms[4:], waits[1:], waits[0])
 
 
 def poisson_process(
@@ -53,10 +67,10 @@ def poisson_process(
 
 @functools.partial(jax.jit, static_argnames="count")
 def _arrivals(key: Array, proposal: Proposal, log_ratio: Any, count: int) -> tuple[Array, PyTree, Array]:
-    indices = jnp.arange(count)
-    points = jax.vmap(lambda index: proposal.sample(point_key(key, index)))(indices)
-    dtype = float_dtype(points)
-    times = jnp.cumsum(jax.vmap(lambda index: random.exponential(gap_key(key, index), (), dtype))(indices))
+    dtype = float_dtype(draw_like(proposal))
+    chances = jax.vmap(lambda index: chance(key, index, dtype))(jnp.arange(count))
+    points = jax.vmap(proposal.sample)(chances.key)
+    times = jnp.cumsum(jnp.concatenate([chances.first_wait[:1], chances.waits[:-1, 0]]))
     if log_ratio is not None:
         times = jnp.exp(jnp.log(times) - jax.vmap(lambda x: evaluate(log_ratio, x, "log_ratio"))(points))
     return times, points, jnp.isnan(times).any()

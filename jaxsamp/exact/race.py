@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import select
+from jaxsamp.core.tree import PyTree, select
 from jaxsamp.exact.base import Evaluation
-from jaxsamp.exact.process import gap_key, point_key
+from jaxsamp.exact.process import Chance
 from jaxsamp.exact.searches import Arrival, Frontier, Search
 from jaxsamp.exact.target import judge
 
@@ -26,25 +26,40 @@ class Race(NamedTuple):
     is_running: Array
 
 
-def start(search: Search, key: Array) -> Race:
-    frontier, zero = search.start(gap_key(key, 0)), jnp.int32(0)
+def run(search: Search, key: Array) -> Race:
+    """One search from start to end."""
+
+    def turn(race: Race) -> Race:
+        chance, halves = search.chance(key, race.num_evaluations), search.split(race.frontier)
+        return advance(search, chance, race, halves, *evaluate(search, chance, race.frontier, halves))
+
+    return lax.while_loop(lambda race: race.is_running, turn, start(search, search.chance(key, jnp.int32(0))))
+
+
+def start(search: Search, chance: Chance) -> Race:
+    frontier, zero = search.start(chance.first_wait), jnp.int32(0)
     never = jnp.asarray(np.inf, search.dtype)
     return Race(frontier, search.kernel.blank(), never, zero, zero, frontier.status, jnp.bool_(True))
 
 
-def advance(search: Search, key: Array, race: Race) -> Race:
-    """Evaluate the next arrival, update τ, and stop if no later arrival can beat it."""
-    frontier, count = race.frontier, race.num_evaluations
-    position = search.locate(point_key(key, count), frontier)
+def evaluate(search: Search, chance: Chance, frontier: Frontier, halves: PyTree) -> tuple[Evaluation, Array]:
+    """Place the next arrival and weigh it. Also gives the rounding in its log ratio."""
+    position = search.locate(chance, frontier)
     log_ratio, slack = (value.astype(search.dtype) for value in search.kernel.weigh(position))
+    return Evaluation(position, log_ratio, search.claim(position, frontier, halves)), slack
+
+
+def advance(search: Search, chance: Chance, race: Race, halves: PyTree, seen: Evaluation, slack: Array) -> Race:
+    """Update τ with an arrival, find the next one, and stop if neither it nor any later one can win."""
+    frontier, count, log_ratio = race.frontier, race.num_evaluations, seen.log_ratio
     wins = frontier.log_time - log_ratio < race.log_tau
     log_tau = jnp.where(wins, frontier.log_time - log_ratio, race.log_tau)
 
-    ahead = search.advance(gap_key(key, count + 1), frontier, Arrival(position, log_ratio, slack, log_tau))
+    ahead = search.advance(chance.waits, frontier, halves, Arrival(seen.position, log_ratio, slack, log_tau))
     is_over = ~(ahead.log_time - ahead.log_bound < log_tau)
 
-    fault = jnp.maximum(judge(log_ratio, frontier.log_bound, slack), ahead.status)
-    seen = Evaluation(position, log_ratio, frontier.log_bound)
+    fault = jnp.maximum(judge(log_ratio, seen.log_bound, slack), ahead.status)
+    fault = jnp.maximum(fault, flag(jnp.isnan(ahead.log_time), Status.INVALID_PARAMETER))
     status = jnp.maximum(fault, flag(is_over & (log_tau == np.inf), Status.NO_WEIGHT))
     is_spent = ~is_over & (count + 1 >= search.kernel.max_evaluations)
     status = jnp.maximum(status, flag(is_spent, Status.BUDGET_EXHAUSTED))

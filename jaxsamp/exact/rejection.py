@@ -21,13 +21,14 @@ from jaxsamp.exact.base import (
     Evaluation,
     ExactKernel,
     batch_size,
-    put,
+    compact,
     special_functions,
     subkey,
     take,
     worst,
 )
 from jaxsamp.exact.envelope import Envelope, build_envelope
+from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.exact.target import judge
 
 
@@ -60,7 +61,7 @@ class Rejection(ExactKernel):
     def _try(self, key: Array, shape: tuple[int, ...]) -> tuple[Evaluation, Array, Array]:
         """Candidates, whether each is accepted, which has probability r(x) / M, and the status of each."""
         position, log_bound = self.envelope.propose(subkey(key, 0), self.proposal, shape)
-        log_ratio, slack = (jax.vmap(self.weigh) if shape else self.weigh)(position)
+        log_ratio, slack = (map_lanes(self.weigh) if shape else self.weigh)(position)
         dtype = self.blank().log_ratio.dtype
         log_ratio, log_bound = log_ratio.astype(dtype), jnp.broadcast_to(jnp.asarray(log_bound, dtype), shape)
         is_accepted = random.uniform(key, shape, dtype) < jnp.exp(log_ratio - log_bound)
@@ -102,7 +103,7 @@ class Rejection(ExactKernel):
         def run_block(work: Work) -> Work:
             stream, block = work.scratch, len(work.scratch.block)
             seen, is_accepted, statuses = self._try(subkey(subkey(key, first), stream.num_blocks), (block,))
-            kept, num_kept = _compact(is_accepted)
+            kept, num_kept = compact(is_accepted)
 
             # A draw costs the gap since the one before. The run of rejections at the end is a failed draw
             # if it has used up the budget, and is otherwise carried over.
@@ -135,13 +136,6 @@ class Rejection(ExactKernel):
         value = xp.asarray(self.envelope.log_mass) + (special.digamma(draws) - special.digamma(tries))
         variance = xp.maximum(special.polygamma(1, draws) - special.polygamma(1, tries + 1), 0)
         return Estimate(xp.asarray(value, dtype), xp.asarray(xp.sqrt(variance), dtype))
-
-
-def _compact(mask: Array) -> tuple[Array, Array]:
-    """The indices where `mask` holds, padded with its length, and how many they are."""
-    size, ranks = len(mask), jnp.cumsum(mask, dtype=np.int32)
-    indices = put(jnp.full(size, size, np.int32), jnp.where(mask, ranks - 1, size), lax.iota(np.int32, size))
-    return indices, ranks[-1]
 
 
 def rejection(

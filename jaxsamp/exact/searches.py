@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.core import random
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import PyTree, float_dtype, ravel
+from jaxsamp.core.tree import PyTree, ravel
 from jaxsamp.exact.base import ExactKernel
+from jaxsamp.exact.process import Chance, chance
 from jaxsamp.proposals.truncation import Sides, Truncation
 
 
@@ -39,11 +39,9 @@ class Arrival(NamedTuple):
     log_tau: Array
 
 
-def later(log_time: Any, key: Array, log_mass: Array) -> Array:
+def later(log_time: Any, wait: Array, log_mass: Array) -> Array:
     """The next arrival after `log_time` in each region of the given mass: T + Exp(1) / P."""
-    return jnp.logaddexp(
-        log_time, jnp.log(random.exponential(key, log_mass.shape, log_mass.dtype)) - log_mass
-    )
+    return jnp.logaddexp(log_time, jnp.log(wait) - log_mass)
 
 
 def _bound_status(log_bound: Array) -> Array:
@@ -53,36 +51,53 @@ def _bound_status(log_bound: Array) -> Array:
 class Search:
     """One form of A*. It is made while tracing, and holds what all draws of a kernel share."""
 
+    num_uniforms = 0
+
     def __init__(self, kernel: ExactKernel, bound: Any) -> None:
         self.kernel, self.bound, self.dtype = kernel, bound, kernel.blank().log_ratio.dtype
 
-    def start(self, key: Array) -> Frontier:
+    def chance(self, key: Array, index: Array) -> Chance:
+        return chance(key, index, self.dtype, self.num_uniforms)
+
+    def start(self, wait: Array) -> Frontier:
         raise NotImplementedError
 
-    def locate(self, key: Array, frontier: Frontier) -> PyTree:
+    def split(self, frontier: Frontier) -> PyTree:
+        """The halves of the next arrival's region, in a search that branches."""
+        return None
+
+    def memo(self, num_draws: int) -> Array | None:
+        """An empty table of splits, for so many searches to share."""
+        return None
+
+    def split_many(self, memo: Any, frontiers: Frontier, is_needed: Array) -> tuple[Any, PyTree]:
+        """The `memo` brought up to date, and `split` of each frontier."""
+        return memo, None
+
+    def locate(self, chance: Chance, frontier: Frontier) -> PyTree:
         """The position of the next arrival."""
         raise NotImplementedError
 
-    def advance(self, key: Array, frontier: Frontier, arrival: Arrival) -> Frontier:
+    def claim(self, position: PyTree, frontier: Frontier, halves: PyTree) -> Array:
+        """The least bound that has been claimed for the log ratio at the next arrival."""
+        return frontier.log_bound
+
+    def advance(self, waits: Array, frontier: Frontier, halves: PyTree, arrival: Arrival) -> Frontier:
         raise NotImplementedError
 
 
 class GlobalSearch(Search):
     """Every arrival of the process, in order. The region is the time, which sums best outside logs."""
 
-    def _after(self, key: Array, time: Any) -> Frontier:
-        time += random.exponential(key, (), float_dtype(self.kernel.blank().position)).astype(self.dtype)
+    def start(self, wait: Array) -> Frontier:
         log_bound = jnp.asarray(self.bound.log_bound, self.dtype)
-        return Frontier(jnp.log(time), log_bound, time, _bound_status(log_bound))
+        return Frontier(jnp.log(wait), log_bound, wait, _bound_status(log_bound))
 
-    def start(self, key: Array) -> Frontier:
-        return self._after(key, 0)
+    def locate(self, chance: Chance, frontier: Frontier) -> PyTree:
+        return self.kernel.proposal.sample(chance.key)
 
-    def locate(self, key: Array, frontier: Frontier) -> PyTree:
-        return self.kernel.proposal.sample(key)
-
-    def advance(self, key: Array, frontier: Frontier, arrival: Arrival) -> Frontier:
-        return self._after(key, frontier.region)
+    def advance(self, waits: Array, frontier: Frontier, halves: None, arrival: Arrival) -> Frontier:
+        return self.start(frontier.region + waits[0])
 
 
 class RestrictedSearch(Search):
@@ -91,20 +106,17 @@ class RestrictedSearch(Search):
     def __init__(self, kernel: ExactKernel, bound: Any) -> None:
         super().__init__(kernel, bound)
         self.space = Truncation(kernel.proposal)
+        self.num_uniforms = self.space.dimension
 
     def _log_mass(self, sides: Sides) -> Array:
         return sides.log_mass.astype(self.dtype)
 
-    def _whole(self, key: Array, log_bound: Any, *extras: Any) -> Frontier:
-        sides, log_bound = (
-            self.space.restrict(self.space.low, self.space.high),
-            jnp.asarray(log_bound, self.dtype),
-        )
-        log_time = later(-np.inf, key, self._log_mass(sides))
-        return Frontier(log_time, log_bound, (sides, *extras), _bound_status(log_bound))
+    def _whole(self, wait: Array, log_bound: Any, *extras: Any) -> Frontier:
+        log_bound = jnp.asarray(log_bound, self.dtype)
+        return Frontier(jnp.log(wait), log_bound, (self.space.whole, *extras), _bound_status(log_bound))
 
-    def locate(self, key: Array, frontier: Frontier) -> PyTree:
-        uniforms = random.uniform(key, (self.space.dimension,), self.space.dtype)
+    def locate(self, chance: Chance, frontier: Frontier) -> PyTree:
+        uniforms = jnp.minimum(chance.uniforms.astype(self.space.dtype), 1 - jnp.finfo(self.space.dtype).epsneg)
         return self.space.position(self.space.draw(frontier.region[0], uniforms))
 
 
@@ -116,10 +128,10 @@ class UnimodalSearch(RestrictedSearch):
         self.mode = jnp.clip(ravel(bound.mode, self.space.dtype), self.space.low, self.space.high)
         self.log_peak = kernel.log_ratio(self.space.position(self.mode))
 
-    def start(self, key: Array) -> Frontier:
-        return self._whole(key, self.log_peak, jnp.full(2, -np.inf, self.dtype))
+    def start(self, wait: Array) -> Frontier:
+        return self._whole(wait, self.log_peak, jnp.full(2, -np.inf, self.dtype))
 
-    def advance(self, key: Array, frontier: Frontier, arrival: Arrival) -> Frontier:
+    def advance(self, waits: Array, frontier: Frontier, halves: None, arrival: Arrival) -> Frontier:
         (sides, log_ratios_at_ends), x = frontier.region, ravel(arrival.position, self.space.dtype)
         moves = jnp.concatenate([x <= self.mode, x > self.mode])
         sides = self.space.restrict(jnp.where(moves[0], x, sides.low), jnp.where(moves[1], x, sides.high))
@@ -128,7 +140,7 @@ class UnimodalSearch(RestrictedSearch):
             (arrival.log_ratio == -np.inf) & (log_end > -np.inf)
         )
         return Frontier(
-            later(frontier.log_time, key, self._log_mass(sides)),
+            later(frontier.log_time, waits[0], self._log_mass(sides)),
             frontier.log_bound,
             (sides, jnp.where(moves, arrival.log_ratio, log_ratios_at_ends)),
             flag(has_dip, Status.BOUND_VIOLATED),
@@ -138,8 +150,8 @@ class UnimodalSearch(RestrictedSearch):
 class SuperlevelSearch(RestrictedSearch):
     """After time T, only a point with r ≥ T / τ can win, so the process is restricted to a box round those."""
 
-    def start(self, key: Array) -> Frontier:
-        return self._whole(key, self.bound.log_bound)
+    def start(self, wait: Array) -> Frontier:
+        return self._whole(wait, self.bound.log_bound)
 
     def _region(self, log_level: Array) -> tuple[Array, Array]:
         ends = self.bound.region(log_level)
@@ -158,7 +170,7 @@ class SuperlevelSearch(RestrictedSearch):
             ) from None
         return ravel(low, self.space.dtype), ravel(high, self.space.dtype)
 
-    def advance(self, key: Array, frontier: Frontier, arrival: Arrival) -> Frontier:
+    def advance(self, waits: Array, frontier: Frontier, halves: None, arrival: Arrival) -> Frontier:
         (sides,), x = frontier.region, ravel(arrival.position, self.space.dtype)
         # The level only rises, so the last box still serves wherever the region gives NaN.
         log_level = frontier.log_time - arrival.log_tau
@@ -173,5 +185,5 @@ class SuperlevelSearch(RestrictedSearch):
         own_low, own_high = self._region(arrival.log_ratio - arrival.slack)
         margin = 8 * jnp.finfo(x.dtype).eps * jnp.abs(x)
         is_outside = (arrival.log_ratio > -np.inf) & ((x + margin < own_low) | (x - margin > own_high)).any()
-        log_time = later(frontier.log_time, key, self._log_mass(sides))
+        log_time = later(frontier.log_time, waits[0], self._log_mass(sides))
         return Frontier(log_time, frontier.log_bound, (sides,), flag(is_outside, Status.BOUND_VIOLATED))

@@ -85,6 +85,12 @@ class Truncation:
             jnp.zeros(self.dimension, self.dtype),
         )
 
+    @property
+    def whole(self) -> Sides:
+        """The box that is the whole support."""
+        zero = jnp.zeros_like(self.low)
+        return Sides(self.low, self.high, zero - np.inf, zero, zero - np.inf, zero + np.nan)
+
     def _map(self, function: Callable[..., Any], *vectors: PyTree) -> Any:
         """Apply `function(tails, *pieces)` to each family's coordinates, and join the results."""
         results, start = [], 0
@@ -134,9 +140,9 @@ def _restrict(tails: Tails, low: Array, high: Array) -> Sides:
 
 
 def _draw(tails: Tails, sides: Sides, u: Array) -> Array:
-    linear = sides.low + (sides.high - sides.low) * (u + sides.slope * u * (1 - u) / 2)
     if isinstance(tails, UniformTails):
-        return linear
+        return sides.low + (sides.high - sides.low) * u
+    linear = sides.low + (sides.high - sides.low) * (u + sides.slope * u * (1 - u) / 2)
     # Invert the smaller of the point's two tails. Sums are taken relative to the box, so none underflows.
     top = jnp.maximum(jnp.minimum(sides.log_below, sides.log_above), sides.log_inside)
     inside = jnp.exp(sides.log_inside - top)

@@ -1,0 +1,54 @@
+"""A cache of fixed size for a pure function of a vector, inside compiled code.
+
+Searches for different draws cut space in the same places, so most bounds need be worked out only once.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsamp.core.tree import PyTree, float_dtype, ravel, size, unravel
+from jaxsamp.exact.base import MAX_NUMBERS, batch_size, compact, put, take
+from jaxsamp.exact.lanes import map_lanes
+
+
+def empty_memo(wanted: int, question: PyTree, answer: PyTree) -> Array:
+    """A table with up to `wanted` rows, each for a question followed by its answer."""
+    width = size((question, answer))
+    return jnp.full((max(min(wanted, MAX_NUMBERS // width), 1), width), np.nan, float_dtype(question, answer))
+
+
+def _hash(questions: Array) -> Array:
+    words = lax.bitcast_convert_type(questions, np.uint32).reshape(len(questions), -1)
+    odd = np.random.default_rng(0).integers(2**31, size=words.shape[1], dtype=np.uint32) * 2 + 1
+    total = ((words ^ (words >> 15)) * odd[None]).sum(1, dtype=np.uint32)
+    return (total ^ (total >> 16)) * np.uint32(0x85EBCA6B) >> 8
+
+
+def recall(
+    memo: Array, function: Callable[[Array], PyTree], questions: Array, is_needed: Array
+) -> tuple[Array, PyTree]:
+    """The new table, and `function` of each question that is needed. Missing ones are done in small batches."""
+    count, length = questions.shape
+    slots = (_hash(questions) % np.uint32(len(memo))).astype(np.int32)
+    function = jax.jit(function)
+    width = batch_size(min(count, max(count // 32, 16)), function, questions[0])
+    is_wrong = lambda rows: (rows[:, :length] != questions).any(1)
+
+    def learn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        memo, rows, is_missing = carry
+        chosen = compact(is_missing)[0][:width]
+        asked, places = take((questions, slots), jnp.minimum(chosen, count - 1))
+        new = map_lanes(lambda question: ravel((question, function(question)), memo.dtype))(asked)
+        # Two writes to one row at once could leave half of each.
+        is_repeat = jnp.tril(places[:, None] == places[None], -1).any(1)
+        memo = put(memo, jnp.where(is_repeat, len(memo), places), new)
+        rows = put(jnp.where(is_missing[:, None], take(memo, slots), rows), chosen, new)
+        return memo, rows, put(is_missing & is_wrong(rows), chosen, False)
+
+    rows = take(memo, slots)
+    memo, rows, _ = lax.while_loop(lambda carry: carry[2].any(), learn, (memo, rows, is_needed & is_wrong(rows)))
+    return memo, unravel(rows[:, length:], jax.eval_shape(function, questions[0]))
