@@ -49,10 +49,14 @@ class AStarInfo(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """Searches side by side. A lane's ticket is the place of its draw in the chunk."""
+    """Searches side by side. A lane's ticket is the place of its draw in the chunk.
+
+    The random inputs are made a round ahead, or XLA would make them again for each of their uses.
+    """
 
     races: race.Race
     tickets: Array
+    chances: Chance
     num_started: Array
     memo: Array | None
 
@@ -105,11 +109,12 @@ class AStar(ExactKernel):
 
     def begin(self, capacity: int) -> Work:
         search, blank = self._search(), self.blank()
-        one = jax.eval_shape(lambda: race.start(search, search.chance(jax.random.key(0), jnp.int32(0))))
+        chance = search.chance(jax.random.key(0), jnp.int32(0))
+        one = jax.eval_shape(lambda: (race.start(search, chance), chance))
         wanted = min(max(capacity // 8, 16), capacity, 512 if jax.default_backend() == "cpu" else 2**14)
         count = batch_size(min(wanted, max(2 * MAX_NUMBERS // size(one), 1)), self.log_ratio, blank.position)
-        races = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
-        lanes = Lanes(races, jnp.zeros(count, np.int32), jnp.int32(0), search.memo(capacity))
+        races, chances = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
+        lanes = Lanes(races, jnp.full(count, capacity, np.int32), chances, jnp.int32(0), search.memo(capacity))
         batch = self.blank_batch(capacity, blank.log_ratio)
         return Work(batch, jnp.int32(0), Failure(jnp.int32(0), blank), lanes)
 
@@ -119,33 +124,30 @@ class AStar(ExactKernel):
         def roll(ticket: Array, index: Array) -> Chance:
             return search.chance(subkey(key, first + ticket.astype(np.uint32)), index)
 
-        def restart(is_idle: Array, chance: Chance, old: race.Race) -> race.Race:
+        def restart(chance: Chance, old: race.Race) -> race.Race:
             bare = lambda whole: whole._replace(frontier=whole.frontier._replace(spare=None))
-            now = select(is_idle, bare(race.start(search, chance)), bare(old))
+            now = select(old.is_running, bare(old), bare(race.start(search, chance)))
             return now._replace(frontier=now.frontier._replace(spare=old.frontier.spare))
 
         def run_round(work: Work) -> Work:
-            # Every search that starts is finished. Keeping the first to finish would favour short ones.
-            lanes = work.scratch
-            is_idle = ~lanes.races.is_running
-            fresh_tickets = lanes.num_started + jnp.cumsum(is_idle, dtype=np.int32) - 1
-            tickets = jnp.where(is_idle, fresh_tickets, lanes.tickets)
+            races, tickets, chances, num_started, memo = work.scratch
             is_wanted = tickets < count
-
-            chances = map_lanes(roll)(tickets, jnp.where(is_idle, 0, lanes.races.num_evaluations))
-            races = jax.vmap(restart)(is_idle, chances, lanes.races)
-            memo, halves = search.split_many(lanes.memo, races.frontier, is_wanted)
+            races = jax.vmap(restart)(chances, races)
+            memo, halves = search.split_many(memo, races.frontier, is_wanted)
             seen = map_lanes(functools.partial(race.evaluate, search))(chances, races.frontier, halves)
             races = jax.vmap(functools.partial(race.advance, search))(chances, races, halves, *seen)
 
-            has_ended = is_wanted & ~races.is_running
+            # Every search that starts is finished. Keeping the first to finish would favour short ones.
+            has_ended, is_busy = is_wanted & ~races.is_running, is_wanted & races.is_running
             results = Batch(races.leader.position, races.status, races.num_evaluations, races.log_tau)
-            return Work(
-                put(work.batch, jnp.where(has_ended, tickets, len(work.batch.status)), results),
-                work.num_done + has_ended.sum(dtype=np.int32),
-                worst(work.failure, jnp.where(has_ended, races.status, 0), lambda: races.leader),
-                Lanes(races, tickets, jnp.minimum(fresh_tickets[-1] + 1, count), memo),
-            )
+            batch = put(work.batch, jnp.where(has_ended, tickets, len(work.batch.status)), results)
+            failure = worst(work.failure, jnp.where(has_ended, races.status, 0), lambda: races.leader)
+
+            totals = num_started + jnp.cumsum(~is_busy, dtype=np.int32)
+            tickets = jnp.where(is_busy, tickets, totals - 1)
+            chances = map_lanes(roll)(tickets, jnp.where(is_busy, races.num_evaluations, 0))
+            lanes = Lanes(races._replace(is_running=is_busy), tickets, chances, jnp.minimum(totals[-1], count), memo)
+            return Work(batch, work.num_done + has_ended.sum(dtype=np.int32), failure, lanes)
 
         return run_round
 

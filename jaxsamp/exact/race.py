@@ -29,11 +29,13 @@ class Race(NamedTuple):
 def run(search: Search, key: Array) -> Race:
     """One search from start to end."""
 
-    def turn(race: Race) -> Race:
-        chance, halves = search.chance(key, race.num_evaluations), search.split(race.frontier)
-        return advance(search, chance, race, halves, *evaluate(search, chance, race.frontier, halves))
+    def turn(carry: tuple[Race, Chance]) -> tuple[Race, Chance]:
+        (race, chance), halves = carry, search.split(carry[0].frontier)
+        race = advance(search, chance, race, halves, *evaluate(search, chance, race.frontier, halves))
+        return race, search.chance(key, race.num_evaluations)
 
-    return lax.while_loop(lambda race: race.is_running, turn, start(search, search.chance(key, jnp.int32(0))))
+    first = search.chance(key, jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[0].is_running, turn, (start(search, first), first))[0]
 
 
 def start(search: Search, chance: Chance) -> Race:

@@ -16,7 +16,7 @@ from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.status import SamplingError, Status, warn
 from jaxsamp.core.tree import PyTree, is_float, is_traced
 from jaxsamp.run.devices import AXIS, Devices, make_mesh, to_host
-from jaxsamp.run.progress import Progress
+from jaxsamp.run.progress import Progress, check_progress
 
 _SECONDS_PER_CALL = 0.25  # so that the bar moves, and Ctrl-C is heard
 _MAX_INT = 2**31 - 1
@@ -90,8 +90,7 @@ def draw(
     num_draws, mesh = check_count(num_draws, "num_draws"), make_mesh(devices)
     if num_draws > _MAX_INT:
         raise ValueError(f"num_draws must be below 2**31, but got {num_draws}. Make several calls.")
-    if progress not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, but got {progress!r}.")
+    check_progress(progress)
     plan = _Plan(num_draws, kernel.chunk_size(num_draws, 1 if mesh is None else mesh.size), mesh)
     draws = None if is_traced(key, kernel) else _draw_eagerly(key, kernel, plan, progress)
     return _draw_traced(key, kernel, plan) if draws is None else draws
@@ -104,7 +103,7 @@ def _begin(kernel: BulkKernel, capacity: int, mesh: Mesh | None) -> Work:
     return _on_devices(begin, mesh, PartitionSpec())(kernel)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "fatal"))
+@functools.partial(jax.jit, static_argnames=("mesh", "fatal"), donate_argnames="work")
 def _work(
     key: Array, kernel: BulkKernel, rounds: Any, wave: Any, work: Work, mesh: Mesh | None, fatal: Status
 ) -> Work:
@@ -137,15 +136,15 @@ def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | 
         everywhere = NamedSharding(plan.mesh, PartitionSpec())
         spread = lambda leaf: jax.device_put(leaf, everywhere) if isinstance(leaf, Array) else leaf
         key, kernel = jax.tree.map(spread, (key, kernel))
-    empty = _begin(kernel, plan.capacity, plan.mesh)
-    if is_traced(empty):
+    work = _begin(kernel, plan.capacity, plan.mesh)
+    if is_traced(work):
         return None
     rows = lambda leaf: np.empty((plan.num_draws, *leaf.shape[2:]), leaf.dtype)
-    batch, rounds = jax.tree.map(rows, empty.batch), 32
+    batch, rounds = jax.tree.map(rows, work.batch), 32
 
     with Progress(progress, plan.num_draws, "drawing", "draw") as bar:
         for firsts, counts in zip(*plan.waves(), strict=True):
-            work, num_shown = empty, 0
+            work, num_shown = _begin(kernel, plan.capacity, plan.mesh) if firsts[0] else work, 0
             while num_shown < counts.sum():
                 started = time.perf_counter()
                 work = _work(
