@@ -13,14 +13,12 @@ from jaxsamp.core import random
 from jaxsamp.core.checks import evaluate
 from jaxsamp.core.tree import LogDensity, PyTree, as_arrays, float_dtype, ravel, select, size, unravel
 from jaxsamp.importance import moves
-from jaxsamp.importance.objectives import NUM_GROUPS, OBJECTIVES, draw_batch
+from jaxsamp.importance.objectives import NUM_GROUPS, OBJECTIVES, Batch, draw_batch
 from jaxsamp.importance.weights import as_values
 from jaxsamp.proposals.base import Proposal, draw_like
 
-_SEARCH, _SETTLED = (
-    0.3,
-    0.75,
-)  # shares of the steps: the search ends at the first, and averaging starts at the second
+_SEARCH = 0.3  # the share of the steps after which the search ends
+_SETTLED = 0.75  # and that after which averaging starts
 _LARGEST_GRADIENT = 2.0
 
 
@@ -76,6 +74,21 @@ def _is_sound(new: PyTree, old: PyTree) -> Array:
     return jnp.array([(jnp.isfinite(a) | ~jnp.isfinite(b)).all() for a, b in pairs], bool).all()
 
 
+def _revived(old: Proposal, new: Proposal, free: moves.Steps, draws: PyTree, batch: Batch) -> Proposal:
+    """`old` with a dying component restarted, if the draws show that it would not be missed; else `new`."""
+    candidate = moves.revive(old, free, 20 / len(batch.group))  # a lighter one has too few draws to show it
+    log_q = moves.unguard(candidate, jnp.array(True)).log_prob(draws)
+    gain = batch.log_second_moment(batch.log_q) - batch.log_second_moment(log_q)
+    has_changed = (ravel(moves.parameters(candidate)) != ravel(moves.parameters(old))).any()
+    return select(has_changed & (gain >= 0), candidate, new)
+
+
+def _sweep(index: Array) -> Array:
+    """2, 1/2, 4, 1/4, ..., 2⁻⁵⁰, and then again."""
+    turn = index % 100
+    return jnp.ldexp(np.float32(1), (turn // 2 + 1) * (1 - 2 * (turn % 2)))
+
+
 @functools.partial(jax.jit, static_argnames=("names", "objective", "optimizer", "num_steps", "num_draws"))
 def descend(
     key: Array,
@@ -97,6 +110,7 @@ def descend(
     optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(num_steps, dimension))
     log_target = functools.partial(_log_target, logdensity, integrand)
     move = lambda q, step: moves.move(q, unravel(step, free))
+    start = moves.prepare(proposal, free)
     first_averaged = num_steps - num_averaged(num_steps)
 
     def step(carry: _Carry, inputs: tuple[Array, Array]) -> tuple[_Carry, tuple[Array, Array]]:
@@ -105,7 +119,7 @@ def descend(
         is_searching = progress < _SEARCH
         # While searching, wide parts are switched off: they would take the weight that should pull the rest.
         q = moves.unguard(carry.proposal, is_searching)
-        draws, batch, log_p, log_q = draw_batch(key, log_target, q, free, math.ceil(num_draws / NUM_GROUPS))
+        draws, batch, log_p, log_q = draw_batch(key, log_target, q, math.ceil(num_draws / NUM_GROUPS))
         least_ess = num_draws / 8 * 32 ** -jnp.clip((progress - _SEARCH) / (_SETTLED - _SEARCH), 0, 1)
         verdict = OBJECTIVES[objective](batch, least_ess, is_searching, dimension == 1)
         has_weight = (batch.log_mass > -jnp.inf).any()
@@ -113,8 +127,8 @@ def descend(
         # The gradient −Σ c ∇ log q. An unused draw may have none, so another takes its place.
         c, shares = verdict.coefficients, jnp.exp(batch.log_share)
         is_used = (c != 0) | (shares > 0)
-        draws = jax.vmap(lambda used, x: select(used, x, jax.tree.map(lambda y: y[0], draws)))(is_used, draws)
-        log_prob = lambda step: move(q, step).log_prob(draws)
+        safe = jax.vmap(lambda used, x: select(used, x, jax.tree.map(lambda y: y[0], draws)))(is_used, draws)
+        log_prob = lambda step: move(q, step).log_prob(safe)
         before, pull_back = jax.vjp(log_prob, origin)
         (gradient,) = pull_back(-c.astype(before.dtype))
         shrink = jnp.minimum(1, _LARGEST_GRADIENT / jnp.abs(gradient).max())
@@ -136,15 +150,18 @@ def descend(
             value_fn=model,
         )
         update = jnp.clip(update, -1, 1).astype(dtype)
-        state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, carry.optimizer_state)
-        # Until some draw has had weight there is no gradient to follow, so widen instead.
+        # Until some draw has had weight there is no gradient to follow, so try wider and narrower starts.
         is_lost = ~has_weight & ~carry.has_found
-        moved = select(is_lost, moves.widen(carry.proposal, free, 1.5), move(carry.proposal, update))
+        moved = select(is_lost, moves.widen(start, free, _sweep(index)), move(carry.proposal, update))
         is_sound = _is_sound(moves.parameters(moved), moves.parameters(carry.proposal))
         is_taken = has_weight & is_sound & jnp.isfinite(gradient).all()
         proposal = select(is_taken | (is_lost & is_sound), moved, carry.proposal)
+        if any(name.endswith("weights") for name in names):
+            proposal = select(is_searching, _revived(carry.proposal, proposal, free, draws, batch), proposal)
         update, gradient = select(is_taken, (update, gradient), (origin, origin))
-        state = select(has_weight & _is_sound(state, carry.optimizer_state), state, carry.optimizer_state)
+        # Leaf by leaf, so that the optimiser's counters move on past a bad step.
+        keep = lambda new, old: jnp.where(has_weight & _is_sound(new, old), new, old).astype(old.dtype)
+        state = jax.tree.map(keep, state, carry.optimizer_state)
 
         own = lambda condition: (condition & batch.is_own).any()
         signs = Signs(
@@ -176,7 +193,6 @@ def descend(
         )
         return carry, (jnp.where(has_weight, verdict.value, jnp.nan), signs.skipped)
 
-    start = moves.prepare(proposal, free)
     signs = Signs(origin, origin, *[origin[0]] * (len(Signs._fields) - 2))
     carry = _Carry(start, start, origin, as_arrays(optimizer.init(origin)), jnp.array(False), signs)
     inputs = np.arange(num_steps, dtype=np.int32), jax.random.split(key, num_steps)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsamp.core.checks import check_count, evaluate
-from jaxsamp.core.kernel import Info, Kernel, State
+from jaxsamp.core.checks import check_count, check_position, evaluate
+from jaxsamp.core.kernel import Info, Kernel, Path, State
 from jaxsamp.core.noise import Noise
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import LogDensity, PyTree, as_arrays, as_function, is_float, named_leaves, select
+from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_float, named_leaves, select
 from jaxsamp.importance.weights import log_densities
 from jaxsamp.proposals.base import as_proposal, draw_like
 from jaxsamp.proposals.discrete import pick
@@ -28,7 +28,7 @@ class IteratedSir(Kernel):
         self.num_candidates = check_count(num_candidates, "num_candidates")
 
     def init(self, position: PyTree, rng_key: Array | None = None) -> State:
-        position, like = as_arrays(position), draw_like(self.proposal)
+        position, like = check_position(position), draw_like(self.proposal)
         shapes = [jax.tree.map(lambda leaf: list(leaf.shape), tree) for tree in (position, like)]
         if shapes[0] != shapes[1]:
             raise ValueError(f"position has shapes {shapes[0]}, but proposal draws shapes {shapes[1]}.")
@@ -66,6 +66,11 @@ class IteratedSir(Kernel):
         ]
         info = Info(functools.reduce(jnp.maximum, flags), (1 - weights[-1]).astype(u.dtype), moved)
         return select(moved, chosen, state), info
+
+    def _advice(self, path: Path, acceptance_rate: float) -> str | None:
+        if acceptance_rate >= 0.05:
+            return None
+        return "the candidates seldom win. Raise num_candidates, or fit the proposal with js.tune."
 
 
 def iterated_sir(logdensity: LogDensity, proposal: Any, num_candidates: int) -> IteratedSir:

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core import random
-from jaxsamp.core.tree import float_dtype, matmul
+from jaxsamp.core.tree import float_dtype, matmul, select
 from jaxsamp.proposals.base import Proposal, Shape, is_proposal
-from jaxsamp.proposals.combine import Defensive, Joint, Mixture
+from jaxsamp.proposals.combine import Defensive, Joint, Mixture, are_alike
 from jaxsamp.proposals.discrete import Categorical
 from jaxsamp.proposals.multivariate import Elliptical
 from jaxsamp.proposals.univariate import Exponential, Gamma, Uniform, Univariate
@@ -25,6 +25,7 @@ from jaxsamp.proposals.univariate import Exponential, Gamma, Uniform, Univariate
 Steps: TypeAlias = dict[str, Array]  # by dotted name, such as "mu.scale"; a held parameter has no entry
 
 _EDGE = 0.002  # the blur of a uniform's edges, as a share of its width
+_DYING = 0.1  # a mixture component's weight, as a share of the heaviest
 _LARGEST_DF = 1000.0  # as good as normal
 
 
@@ -163,6 +164,34 @@ def unguard(proposal: Proposal, condition: Array) -> Proposal:
         if not isinstance(q, Defensive):
             return q
         return q._replace(weights=jnp.where(condition, np.array([1, 0], q.weights.dtype), q.weights))
+
+    return _rebuild(proposal, change)
+
+
+def revive(proposal: Proposal, free: Steps, least_weight: float) -> Proposal:
+    """The proposal with each mixture's dying component, if it has one, restarted as half of its heaviest.
+
+    Far from the target the nearest component wins all the weight, and the others would be left behind.
+    """
+
+    def change(q: Any, prefix: str) -> Any:
+        if type(q) is not Mixture or prefix + "weights" not in free or not are_alike(q.components):
+            return q
+        places, leader = np.arange(len(q.weights)), jnp.argmax(q.weights)
+        last = jnp.argmin(jnp.where(q.weights > least_weight, q.weights, jnp.inf))
+        is_dying = q.weights[last] < _DYING * q.weights[leader]
+        source = parameters(jax.tree.map(lambda *leaves: jnp.stack(leaves)[leader], *q.components))
+
+        def restart(k: int, part: Proposal) -> Proposal:
+            values = select(is_dying & (last == k), source, parameters(part))
+            own = {name: value for name, value in values.items() if f"{prefix}{k}.{name}" in free}
+            return _update(part, own, lambda _, new: new)
+
+        is_shared = is_dying & ((places == leader) | (places == last))
+        return q._replace(
+            components=tuple(restart(k, part) for k, part in enumerate(q.components)),
+            weights=jnp.where(is_shared, (q.weights[leader] + q.weights[last]) / 2, q.weights),
+        )
 
     return _rebuild(proposal, change)
 

@@ -56,6 +56,10 @@ class Batch(NamedTuple):
         """Each draw's share of q."""
         return jax.nn.log_softmax(jnp.where(self.is_remote, -jnp.inf, self.log_q - self.log_s))
 
+    def log_second_moment(self, log_q: Array) -> Array:
+        """The estimate of log ∫ p² / q, for any proposal with these log densities at the draws."""
+        return logsumexp(self.log_mass + self.log_p - log_q, where=self.log_mass > -jnp.inf)
+
 
 class Verdict(NamedTuple):
     """An objective's `value` and `coefficients`, and signs that it cannot be trusted."""
@@ -68,10 +72,10 @@ class Verdict(NamedTuple):
 
 
 def draw_batch(
-    key: Array, log_target: Callable[[PyTree], Array], q: Proposal, free: moves.Steps, group_size: int
+    key: Array, log_target: Callable[[PyTree], Array], q: Proposal, group_size: int
 ) -> tuple[PyTree, Batch, Array, Array]:
     """The draws, their `Batch`, and log p and log q as they were before unusable draws were masked."""
-    copy = lambda factor: moves.widen(q, free, factor)
+    copy = lambda factor: moves.widen(q, moves.parameters(q), factor)
     factors = np.array([1.0] * _OWN_GROUPS + [*_WIDER, _REMOTE], np.float32)
     draws = jax.vmap(lambda k, c: copy(c).sample(k, group_size))(jax.random.split(key, NUM_GROUPS), factors)
     draws = lax.optimization_barrier(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws))
@@ -134,8 +138,10 @@ def variance(batch: Batch, least_ess: Array, is_searching: Array, is_scalar: boo
     decay = jnp.where(is_far, 2 * (log_z + batch.log_s - batch.log_p) / depth, jnp.inf)
     worst = jnp.argmin(decay)
     if is_scalar:
-        # A wall keeps q on the finite side, if that side is near and q is still efficient there.
-        is_walled = (decay[worst] < 1.05) & (decay[worst] > 1 / 16) & (value - 2 * log_z < math.log(16))
+        # A wall keeps q on the finite side, if that is near. Widening mends an exponential tail; one that falls
+        # as a power it may never mend, so there the wall stands only while q is efficient.
+        is_worthwhile = (depth.max() > _REMOTE) | (value - 2 * log_z < math.log(4))
+        is_walled = (decay[worst] < 1.05) & (decay[worst] > 1 / 16) & is_worthwhile
         coefficients = coefficients.at[worst].add(jnp.where(is_walled, 2 / depth[worst], 0))
     capped_share = jnp.where(log_w > log_z + _LOG_CAP - 3, jnp.exp(log_terms - value), 0).sum()
     return Verdict(value, coefficients, beta < 0.25, decay[worst] < 1, capped_share)

@@ -76,7 +76,7 @@ def _troubles(signs: Signs, objective: str, num_steps: int, is_scalar: bool) -> 
         (
             signs.no_weight > 0.5,
             Status.NO_WEIGHT,
-            "No draw had any weight, even after widening the proposal as far as its free parameters allow. "
+            "No draw had any weight, however far the proposal was widened or narrowed. "
             "Start from a wider or nearer proposal that reaches the region where the target and the integrand "
             "are neither zero nor NaN.",
         ),

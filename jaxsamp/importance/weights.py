@@ -76,19 +76,14 @@ class Weighted(Node):
         """The unbiased estimate Σ w f(x) / n of ∫ f exp(logdensity), which is E[f] for a normalised target."""
         self._check_single()
         estimate, terms = _average(estimates.plain, as_function(f, "f"), self.position, self.log_weights)
-        if not is_traced(estimate) and not any(np.asarray(leaf).any() for leaf in jax.tree.leaves(estimate)):
-            warn(
-                "The estimate is 0 ± 0. Either no draw reached the region where f is not zero (tune the "
-                "proposal with integrand=f), or exp(logdensity) underflows (add a constant to logdensity)."
-            )
-        self._review(estimate, terms)
+        self._review(estimate, terms, " Or exp(logdensity) underflows: add a constant to logdensity.")
         return estimate
 
     def _check_single(self) -> None:
         if np.shape(self.ess):
             raise ValueError("These are several sets of draws: call expect and integrate inside jax.vmap.")
 
-    def _review(self, estimate: Estimate, terms: Array) -> None:
+    def _review(self, estimate: Estimate, terms: Array, other_cause: str = "") -> None:
         """Good weights do not vouch for the products of weights and f, so look at those too."""
         if is_traced(estimate):
             return
@@ -96,6 +91,11 @@ class Weighted(Node):
             raise SamplingError(
                 "The estimate is not finite: f is NaN or infinite at a draw with weight, or the result "
                 "overflows. Move large factors of f into logdensity, and read log_normalizer."
+            )
+        if not any(np.asarray(leaf).any() for leaf in jax.tree.leaves(estimate)):
+            warn(
+                "The estimate is 0 ± 0. No draw may have reached the region where f is not zero: tune the "
+                f"proposal with integrand=f.{other_cause}"
             )
         squares, limit = np.square(np.asarray(terms)), pareto_limit(len(terms))
         if self.pareto_k <= limit and squares.sum() ** 2 < 10 * np.square(squares).sum():

@@ -18,7 +18,7 @@ from jaxsamp.proposals.multivariate import Elliptical
 from jaxsamp.proposals.univariate import Univariate
 
 
-def _stackable(components: Sequence[Proposal]) -> bool:
+def are_alike(components: Sequence[Proposal]) -> bool:
     """Whether the components are one of our families and differ only in the values of their parameters."""
     forms = {(jax.tree.structure(q), tuple(map(np.shape, jax.tree.leaves(q)))) for q in components}
     return len(forms) == 1 and isinstance(components[0], Univariate | Elliptical | Categorical)
@@ -55,7 +55,7 @@ class Mixture(Proposal):
         self._check_components("components")
 
     def _check_components(self, name: str) -> None:
-        if _stackable(self.components):
+        if are_alike(self.components):
             return
         kind = lambda leaf: f"{'float' if is_float(leaf) else 'int'}{list(leaf.shape)}"
         kinds = [jax.tree.map(kind, draw_like(q)) for q in self.components]
@@ -65,7 +65,7 @@ class Mixture(Proposal):
     def _each(self, function: Callable[[Proposal], PyTree]) -> PyTree:
         """`function` of every component, stacked. Like components share one copy of the code."""
         stack = lambda trees: jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
-        if len(self.components) > 1 and _stackable(self.components):
+        if len(self.components) > 1 and are_alike(self.components):
             dtype = float_dtype(self.components)
             return jax.vmap(function)(jax.tree.map(lambda leaf: leaf.astype(dtype), stack(self.components)))
         return stack([function(q) for q in self.components])
@@ -88,7 +88,9 @@ class Mixture(Proposal):
             return self.components[0].log_prob(x)
         terms = self._each(lambda q: q.log_prob(x))
         weights = jnp.asarray(self.weights, terms.dtype).reshape((-1,) + (1,) * (terms.ndim - 1))
-        return jax.nn.logsumexp(terms + jnp.log(weights / weights.sum()), axis=0)
+        # Masked, or a zero weight would make every weight's gradient NaN.
+        log_weights = jnp.log(jnp.where(weights == 0, 1, weights) / weights.sum())
+        return jax.nn.logsumexp(jnp.where(weights == 0, -jnp.inf, terms + log_weights), axis=0)
 
 
 class Defensive(Mixture):
