@@ -114,7 +114,9 @@ class AStar(ExactKernel):
         wanted = min(max(capacity // 8, 16), capacity, 512 if jax.default_backend() == "cpu" else 2**14)
         count = batch_size(min(wanted, max(2 * MAX_NUMBERS // size(one), 1)), self.log_ratio, blank.position)
         races, chances = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
-        lanes = Lanes(races, jnp.full(count, capacity, np.int32), chances, jnp.int32(0), search.memo(capacity))
+        lanes = Lanes(
+            races, jnp.full(count, capacity, np.int32), chances, jnp.int32(0), search.memo(capacity)
+        )
         batch = self.blank_batch(capacity, blank.log_ratio)
         return Work(batch, jnp.int32(0), Failure(jnp.int32(0), blank), lanes)
 
@@ -146,7 +148,9 @@ class AStar(ExactKernel):
             totals = num_started + jnp.cumsum(~is_busy, dtype=np.int32)
             tickets = jnp.where(is_busy, tickets, totals - 1)
             chances = map_lanes(roll)(tickets, jnp.where(is_busy, races.num_evaluations, 0))
-            lanes = Lanes(races._replace(is_running=is_busy), tickets, chances, jnp.minimum(totals[-1], count), memo)
+            lanes = Lanes(
+                races._replace(is_running=is_busy), tickets, chances, jnp.minimum(totals[-1], count), memo
+            )
             return Work(batch, work.num_done + has_ended.sum(dtype=np.int32), failure, lanes)
 
         return run_round

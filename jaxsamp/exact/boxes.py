@@ -12,6 +12,7 @@ from jax import Array
 from jaxsamp.bounds.interval import upper_bound
 from jaxsamp.core.checks import evaluate
 from jaxsamp.core.status import Status, flag
+from jaxsamp.core.tree import ravel, select
 from jaxsamp.exact.base import ExactKernel
 from jaxsamp.proposals.truncation import Sides, Truncation
 
@@ -20,6 +21,8 @@ from jaxsamp.proposals.truncation import Sides, Truncation
 _FENCE_LOG_TAIL, _RIM_LOG_TAIL = -1e4, -2.5e3
 _FENCE_FACTOR, _RIM_FACTOR = 1e18, 1e15
 LOG_NEGLIGIBLE = -20.0
+# A bound may need several cuts before it falls, so the widest side is cut unless another gains this much more.
+_WIDTH_BONUS = 0.25
 
 
 class Box(NamedTuple):
@@ -33,11 +36,6 @@ class Halves(NamedTuple):
     boxes: Box
     can_cut: Array  # false if the box is as small as floats allow
     is_fenced: Array
-
-    def under(self, log_bound: Array) -> Box:
-        """The boxes, with no bound above that of their parent."""
-        own = self.boxes.log_bound
-        return self.boxes._replace(log_bound=jnp.where(own < log_bound, own, log_bound))
 
 
 class Partition:
@@ -99,30 +97,34 @@ class Partition:
         )
         return cuts, jnp.where(nearer > 0, widths / self.scale, 0)
 
-    def _variation(self, low: Array, high: Array, cuts: Array) -> Any:
-        """How much the log ratio changes along each side, so that cuts can go where they tighten the bound."""
-        if self.upper is not None or self.space.dimension == 1:
-            return 0
-        reach = 0.8 * jnp.minimum(cuts - low, high - cuts)
-        steps = jnp.diag(jnp.where(jnp.isfinite(reach), reach, self.scale))
-        probes = cuts + jnp.concatenate([steps, -steps, 0 * steps[:1]])
-        values = jax.vmap(lambda x: self.kernel.log_ratio(self.space.position(x)))(probes)
-        change = jnp.abs(values[:-1] - values[-1]).reshape(2, -1).sum(0).astype(cuts.dtype)
-        return jnp.where(jnp.isfinite(change), change, 0)
-
     def label(self, box: Box) -> Array:
-        """All that the halves of a box depend on: its corners, and whether it must be fenced in."""
-        low, high = box.sides.low, box.sides.high
-        is_root = ((low == self.space.low) & (high == self.space.high)).all()
-        return jnp.concatenate([low, high, ((box.log_bound == np.inf) & ~is_root)[None].astype(low.dtype)])
+        """All that the halves of a box depend on: its corners and its bound."""
+        return ravel((box.sides.low, box.sides.high, box.log_bound))
 
     def split(self, label: Array) -> Halves:
-        """Cut the box with this label across its widest or its steepest side."""
-        corners, is_fenced = label[:-1].reshape(2, -1), label[-1] > 0
-        low, high = jnp.where(is_fenced, jnp.clip(corners, *self._fence), corners)
+        """Try a cut across each side of the box with this label, and keep the one that leaves least mass."""
+        corners, ceiling = label[:-1].reshape(2, -1).astype(self.space.dtype), label[-1].astype(self.dtype)
+        is_fenced = (ceiling == np.inf) & (corners != jnp.stack([self.space.low, self.space.high])).any()
+        low, high = jnp.where(is_fenced, jnp.clip(corners, *(end[None] for end in self._fence)), corners)
         cuts, widths = self._cuts(low, high)
-        scores = jnp.where(widths > 0, widths + self._variation(low, high, cuts), 0)
-        is_cut = jnp.arange(len(low)) == jnp.argmax(scores)
-        lows, highs = jnp.stack([low, jnp.where(is_cut, cuts, low)]), jnp.stack([jnp.where(is_cut, cuts, high), high])
-        boxes = Box(self.space.restrict(lows, highs), jax.vmap(self._log_bound)(lows, highs).astype(self.dtype))
+
+        is_cut = np.eye(len(low), dtype=bool)
+        lows = jnp.stack([jnp.broadcast_to(low, is_cut.shape), jnp.where(is_cut, cuts[None], low[None])])
+        highs = jnp.stack([jnp.where(is_cut, cuts[None], high[None]), jnp.broadcast_to(high, is_cut.shape)])
+        log_bounds = jax.vmap(jax.vmap(self._log_bound))(lows, highs).astype(self.dtype)  # (half, side)
+        log_bounds = jnp.where(log_bounds < ceiling, log_bounds, ceiling)
+        if len(low) == 1:
+            return Halves(
+                Box(self.space.restrict(lows[:, 0], highs[:, 0]), log_bounds[:, 0]), widths[0] > 0, is_fenced
+            )
+
+        ceiling = jnp.where(widths > 0, log_bounds.max(0), ceiling).min()  # each cut bounds the whole box
+        log_bounds = jnp.minimum(log_bounds, ceiling)
+        sides = self.space.restrict(jnp.stack([low, cuts, low]), jnp.stack([cuts, high, high]))
+        parts, whole = jax.tree.map(lambda x: x[:2], sides), jax.tree.map(lambda x: x[2:], sides)
+        drops = jnp.where(log_bounds < ceiling, log_bounds - ceiling, 0)
+        gains = -jnp.logaddexp(*(parts.log_inside - whole.log_inside + drops))
+        scores = jnp.nan_to_num(gains) + _WIDTH_BONUS * widths / widths.max()
+        is_best = (jnp.arange(len(low)) == jnp.argmax(jnp.where(widths > 0, scores, -np.inf)))[None]
+        boxes = Box(select(is_best, parts, whole), jnp.where(is_best, log_bounds, -np.inf).max(1))
         return Halves(boxes, (widths > 0).any(), is_fenced)

@@ -63,12 +63,14 @@ class BoxSearch(RestrictedSearch):
         return recall(memo, self.partition.split, jax.vmap(self.label)(frontiers), is_needed)
 
     def claim(self, position: PyTree, frontier: Frontier, halves: Halves) -> Array:
-        x, boxes = ravel(position, self.space.dtype), halves.under(frontier.log_bound)
+        x, boxes = ravel(position, self.space.dtype), halves.boxes
         holds = ((boxes.sides.low <= x) & (x <= boxes.sides.high)).all(-1) & halves.can_cut
-        return jnp.where(holds[0], boxes.log_bound[0], jnp.where(holds[1], boxes.log_bound[1], frontier.log_bound))
+        return jnp.where(
+            holds[0], boxes.log_bound[0], jnp.where(holds[1], boxes.log_bound[1], frontier.log_bound)
+        )
 
     def advance(self, waits: Array, frontier: Frontier, halves: Halves, arrival: Arrival) -> Frontier:
-        queue, children = frontier.region, halves.under(frontier.log_bound)
+        queue, children = frontier.region, halves.boxes
         is_covered = halves.can_cut & ~halves.is_fenced
         whole = Box(queue.sides, jnp.where(is_covered, children.log_bound.max(), frontier.log_bound))
 
@@ -80,7 +82,9 @@ class BoxSearch(RestrictedSearch):
         boxes = select(is_split, children, repeat(whole, 2))
         log_times = later(frontier.log_time, waits, self._log_mass(boxes.sides))
         other = jnp.where(is_split & is_live.all(), free, self.queue_size)
-        slots = jnp.where(is_live[0] | ~is_split, jnp.stack([queue.slot, other]), jnp.stack([other, queue.slot]))
+        slots = jnp.where(
+            is_live[0] | ~is_split, jnp.stack([queue.slot, other]), jnp.stack([other, queue.slot])
+        )
         log_earliest = jnp.where(log_times == np.inf, np.inf, log_times - boxes.log_bound)
         priorities = put(queue.priorities, slots, log_earliest)
         rows = put(frontier.spare, slots, jax.vmap(ravel)((boxes, log_times)))
@@ -103,7 +107,11 @@ class BoxSearch(RestrictedSearch):
         """Note an arrival near the fence, and say whether the target has shown too much mass there."""
         is_fenced = queue.is_fenced | halves.is_fenced
         on_rim = is_fenced & self.partition.is_on_rim(ravel(arrival.position, self.space.dtype))
-        log_rim_time = jnp.minimum(queue.log_rim_time, jnp.where(on_rim, log_time - arrival.log_ratio, np.inf))
-        queue = queue._replace(is_fenced=is_fenced, log_rim_time=log_rim_time, num_on_rim=queue.num_on_rim + on_rim)
+        log_rim_time = jnp.minimum(
+            queue.log_rim_time, jnp.where(on_rim, log_time - arrival.log_ratio, np.inf)
+        )
+        queue = queue._replace(
+            is_fenced=is_fenced, log_rim_time=log_rim_time, num_on_rim=queue.num_on_rim + on_rim
+        )
         is_decided = is_over | (queue.num_on_rim > _PATIENCE * 4 ** min(self.space.dimension, 4))
         return queue, is_decided & (arrival.log_tau - log_rim_time > LOG_NEGLIGIBLE)

@@ -16,7 +16,9 @@ from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.proposals.base import Proposal
 from jaxsamp.proposals.truncation import Truncation
 
-_WASTE = 0.05  # refinement stops when about this share of the envelope lies above the target
+# Refinement stops when the mass above the target is this share of the target's, plus a little for each box,
+# since a box costs as much as hundreds of candidates.
+_WASTE, _WASTE_PER_BOX = 0.02, 2.0**-11
 _NUM_TICKETS = 2**31  # shared out among the boxes
 
 
@@ -77,12 +79,12 @@ class Cell(NamedTuple):
         return upper, jnp.where(is_empty | ~jnp.isfinite(self.log_ratio), -np.inf, log_mass + self.log_ratio)
 
 
-def _log_waste(cells: Cell) -> tuple[Array, Array]:
+def _log_waste(cells: Cell, count: Array) -> tuple[Array, Array]:
     """The wasted mass of each cell that can be split, and the least that is worth a split."""
     upper, guess = cells.log_masses()
     waste = upper + jnp.log(-jnp.expm1(jnp.minimum(guess - upper, 0)))
     waste = jnp.where(cells.is_final | (upper == -np.inf), -np.inf, waste)
-    return waste, jax.nn.logsumexp(guess) + float(np.log(_WASTE))
+    return waste, jax.nn.logsumexp(guess) + jnp.log(_WASTE + _WASTE_PER_BOX * count.astype(guess.dtype))
 
 
 @jax.jit
@@ -90,26 +92,26 @@ def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
     """Split the most wasteful boxes, many at a time, until little is wasted or there is no room."""
     partition = Partition(kernel)
     space, dtype = partition.space, partition.dtype
-    capacity = 2 ** min(7 + 3 * space.dimension, 16)
+    capacity = 2 ** min(8 + 2 * space.dimension, 16)
     width = batch_size(capacity // 256 + 4, kernel.log_ratio, kernel.blank().position)
 
     def halve(cell: Cell) -> tuple[Cell, Array, Array]:
         halves = partition.split(partition.label(cell.box))
-        boxes = halves.under(cell.box.log_bound)
+        boxes = halves.boxes
         medians = space.draw(boxes.sides, jnp.full((2, space.dimension), 0.5, space.dtype))
         log_ratios = jax.vmap(kernel.log_ratio)(space.position(medians)).astype(dtype)
         return Cell(boxes, log_ratios, partition.is_on_rim(medians), jnp.zeros(2, bool)), *halves[1:]
 
     def is_rough(carry: tuple[Cell, Array, Array]) -> Array:
-        waste, allowed = _log_waste(carry[0])
+        waste, allowed = _log_waste(*carry[:2])
         return (carry[1] + width <= capacity) & (jax.nn.logsumexp(waste) > allowed)
 
     def refine(carry: tuple[Cell, Array, Array]) -> tuple[Cell, Array, Array]:
         cells, count, has_fence = carry
-        waste, allowed = _log_waste(cells)
+        waste, allowed = _log_waste(cells, count)
         worst, chosen = lax.top_k(waste, width)
         halves, can_cut, is_fenced = map_lanes(halve)(take(cells, chosen))
-        is_worthwhile = worst > allowed - float(np.log(2 * capacity))
+        is_worthwhile = worst > allowed - jnp.log(2 * count.astype(dtype))
         is_split = is_worthwhile & can_cut
         cells = cells._replace(is_final=put(cells.is_final, chosen, take(cells.is_final, chosen) | ~can_cut))
         places = jnp.stack([chosen, count + jnp.cumsum(is_split, dtype=np.int32) - 1], axis=1)

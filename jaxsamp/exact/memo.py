@@ -50,5 +50,7 @@ def recall(
         return memo, rows, put(is_missing & is_wrong(rows), chosen, False)
 
     rows = take(memo, slots)
-    memo, rows, _ = lax.while_loop(lambda carry: carry[2].any(), learn, (memo, rows, is_needed & is_wrong(rows)))
+    memo, rows, _ = lax.while_loop(
+        lambda carry: carry[2].any(), learn, (memo, rows, is_needed & is_wrong(rows))
+    )
     return memo, unravel(rows[:, length:], jax.eval_shape(function, questions[0]))

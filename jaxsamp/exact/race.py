@@ -51,7 +51,9 @@ def evaluate(search: Search, chance: Chance, frontier: Frontier, halves: PyTree)
     return Evaluation(position, log_ratio, search.claim(position, frontier, halves)), slack
 
 
-def advance(search: Search, chance: Chance, race: Race, halves: PyTree, seen: Evaluation, slack: Array) -> Race:
+def advance(
+    search: Search, chance: Chance, race: Race, halves: PyTree, seen: Evaluation, slack: Array
+) -> Race:
     """Update τ with an arrival, find the next one, and stop if neither it nor any later one can win."""
     frontier, count, log_ratio = race.frontier, race.num_evaluations, seen.log_ratio
     wins = frontier.log_time - log_ratio < race.log_tau

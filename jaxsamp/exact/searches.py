@@ -116,7 +116,9 @@ class RestrictedSearch(Search):
         return Frontier(jnp.log(wait), log_bound, (self.space.whole, *extras), _bound_status(log_bound))
 
     def locate(self, chance: Chance, frontier: Frontier) -> PyTree:
-        uniforms = jnp.minimum(chance.uniforms.astype(self.space.dtype), 1 - jnp.finfo(self.space.dtype).epsneg)
+        uniforms = jnp.minimum(
+            chance.uniforms.astype(self.space.dtype), 1 - jnp.finfo(self.space.dtype).epsneg
+        )
         return self.space.position(self.space.draw(frontier.region[0], uniforms))
 
 
