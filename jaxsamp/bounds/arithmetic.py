@@ -13,12 +13,13 @@ from jaxsamp.bounds import curves, forms
 from jaxsamp.bounds.extremes import log_in_tails, log_rows, monomial
 from jaxsamp.bounds.forms import Basis, Value
 from jaxsamp.bounds.graph import AFFINE, Expr
-from jaxsamp.bounds.spans import Span, choose, epsilon, everything, point
+from jaxsamp.bounds.spans import Span, choose, epsilon, point
+from jaxsamp.proposals.special import log1p_square
 
 Rule = Callable[..., Any]
 
-# The most coefficients that are spent on keeping a product exact.
-_MAX_COEFFICIENTS = 2**16
+# The most coefficients that are spent on keeping a product exact, and that a curve may have and get a square.
+_MAX_COEFFICIENTS, _MAX_STEEP_COEFFICIENTS = 2**16, 2**5
 
 
 def negate(x: Value) -> Value:
@@ -90,13 +91,14 @@ def _prefer(form: Span, other: Span, for_lower: Any, for_upper: Any) -> Span:
     return Span(*(jnp.where(wanted & jnp.isfinite(new[0]), new, old) for wanted, new, old in ends))
 
 
-def _log(node: Expr, basis: Basis, x: Value) -> Value:
-    result = curves.apply(curves.lookup(node.name, x.span), x)
+def logarithm(name: str, basis: Basis, x: Value) -> Value:
+    """log or log1p."""
+    result = curves.apply(curves.lookup(name, x.span), x)
     if not (basis.is_rich and x.form and result.form):
         return result
     inner = x.form
-    if node.name == "log1p":
-        ones = forms.flat(point(np.ones((), node.dtype)), len(inner.lower), node.shape)
+    if name == "log1p":
+        ones = forms.flat(point(np.ones((), inner.lower.dtype)), len(inner.lower), inner.lower.shape[1:])
         inner = inner.plus(ones)
     in_tail = x.span.upper == jnp.inf
     form = _prefer(result.form, log_in_tails(basis, inner), in_tail, in_tail)
@@ -105,7 +107,28 @@ def _log(node: Expr, basis: Basis, x: Value) -> Value:
     return result._replace(form=_prefer(form, rows, at_pole, at_pole))
 
 
+def _log1p_square(node: Expr, basis: Basis, z: Value, plain: Value) -> Value:
+    """The proposals' log(1 + z²), which is the `plain` one until that overflows."""
+    span = z.span.magnitude().map(log1p_square).pad(16)
+    return Value(span, z.nan, plain.form and forms.or_flat(plain.form.pad(8), span))
+
+
+def _steep(curve: curves.Curve, curvature: Callable[[Array], Array], basis: Basis, x: Value) -> Value:
+    """A curve that outgrows a normal proposal's square. That shows with a second-order term, if it is cheap."""
+    is_cheap = (
+        x.form and len(x.form.lower) == basis.num_linear and x.form.lower.size <= _MAX_STEEP_COEFFICIENTS
+    )
+    return curves.apply(curve._replace(curvature=curvature) if basis.is_rich and is_cheap else curve, x)
+
+
+def _integer_power(node: Expr, basis: Basis, x: Value) -> Value:
+    n = node.params["y"]
+    return _steep(curves.integer_power(n), lambda x: n * (n - 1) * x ** (n - 2), basis, x)
+
+
 def _curve(node: Expr, basis: Basis, x: Value) -> Value:
+    if node.name in ("exp", "cosh") and len(basis.anchor) == 1:
+        return _steep(curves.lookup(node.name, x.span), node.bind, basis, x)
     result = curves.apply(curves.lookup(node.name, x.span), x)
     if node.name in ("lgamma", "digamma"):  # poles at 0, -1, -2, ...
         has_poles = x.span.lower < 0 if node.name == "lgamma" else x.span.lower <= 0
@@ -179,51 +202,6 @@ def _log_beta(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
     return curves.unless(has_poles, Value(span, nan, form))
 
 
-def _sum(node: Expr, basis: Basis, x: Value) -> Value:
-    """Each term is widened by its share of the rounding error, which grows with the depth of the sum.
-
-    A matrix product may add its n terms one by one. XLA sums other arrays in blocks.
-    """
-    axes = tuple(node.params["axes"])
-    count = math.prod(node.args[0].shape[axis] for axis in axes)
-    ulps = min(count, 32 + 2 * math.sqrt(count))
-    ulps = 1 + (max(ulps, (count + ulps) / 2) if node.params.get("in_sequence") else ulps)
-    span = x.span.pad(ulps).map(lambda end: _total(end, axes))
-    span = Span(span.lower, jnp.where(jnp.isnan(span.upper), -jnp.inf, span.upper)).settle()
-    nan = x.nan.any(axes) | ((x.span.lower == -jnp.inf).any(axes) & (x.span.upper == jnp.inf).any(axes))
-    form = x.form and x.form.pad(ulps).map(lambda rows: _total(rows, tuple(axis + 1 for axis in axes)))
-    return Value(span, nan, form)
-
-
-def _total(x: Array, axes: tuple[int, ...]) -> Array:
-    return x.sum(axes)
-
-
-def _triangular_solve(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
-    """A product with the inverse, which is known to within n eps |inverse| |a| |inverse| (Higham, 2002)."""
-    from jaxsamp.core.tree import matmul
-
-    n, on_left = node.args[0].shape[-1], node.params["left_side"]
-    matrix = a.span.lower
-    inverse = node.bind(matrix, jnp.broadcast_to(np.eye(n, dtype=node.dtype), matrix.shape))
-    used = jnp.abs(jnp.tril(matrix) if node.params["lower"] else jnp.triu(matrix))
-    used = jnp.where(np.eye(n, dtype=bool), 1, used) if node.params["unit_diagonal"] else used
-    used = jnp.swapaxes(used, -1, -2) if node.params["transpose_a"] else used
-    error = (n + 2) * epsilon(inverse) * matmul(matmul(jnp.abs(inverse), used), jnp.abs(inverse))
-    inverses = choose(
-        (a.span.lower == a.span.upper).all(), point(inverse).widen(error), everything(node.dtype)
-    )
-    of_matrix, of_b = (-1, -3) if on_left else (-3, -1)
-    inverses = inverses.settle().map(lambda end: jnp.expand_dims(end, of_matrix))
-
-    def solve(x: Span) -> Span:
-        return inverses.times(x.map(lambda end: jnp.expand_dims(end, of_b)), n + 2).map(lambda t: t.sum(-2))
-
-    span = solve(b.span).settle()
-    nan = a.nan.any() | b.nan.any() | b.span.is_unbounded().any() | span.is_unbounded()
-    return Value(span, nan, b.form and solve(b.form))
-
-
 ELEMENTWISE: dict[str, Rule] = {
     **dict.fromkeys(curves.NAMES, _curve),
     "neg": lambda node, basis, x: negate(x),
@@ -232,9 +210,9 @@ ELEMENTWISE: dict[str, Rule] = {
     "mul": _product,
     "div": _divide,
     "square": _square,
-    "log": _log,
-    "log1p": _log,
-    "integer_pow": lambda node, basis, x: curves.apply(curves.integer_power(node.params["y"]), x),
+    **dict.fromkeys(("log", "log1p"), lambda node, basis, x: logarithm(node.name, basis, x)),
+    "log1p_square": _log1p_square,
+    "integer_pow": _integer_power,
     "pow": _power,
     "sin": lambda node, basis, x: curves.wave("sin", x),
     "cos": lambda node, basis, x: curves.wave("cos", x),
@@ -244,4 +222,3 @@ ELEMENTWISE: dict[str, Rule] = {
     "atan2": _angle,
     "betaln": _log_beta,
 }
-OTHERS: dict[str, Rule] = {"reduce_sum": _sum, "triangular_solve": _triangular_solve}

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsamp.bounds import forms
 from jaxsamp.bounds.forms import Value
-from jaxsamp.bounds.spans import Span, choose, epsilon, everything, point
+from jaxsamp.bounds.spans import Span, choose, epsilon, everything, negligible, point
 
 _INF = math.inf
 _ROOT_PI = math.sqrt(math.pi)
@@ -22,15 +22,14 @@ class Curve(NamedTuple):
     function: Callable[[Array], Array]
     slope: Callable[[Array], Array] | None  # g'; None if g jumps
     trend: int = 1  # 1 if g rises, -1 if it falls, 0 if it may do either, and turns only at `turn`
-    bend: Any = (
-        0  # 1 if g is convex, -1 if concave; with `flips`, on the right of 0, and opposite on the left
-    )
-    flips: bool = False
+    bend: Any = 0  # 1 if g is convex, -1 if concave
+    flips: bool = False  # whether `bend` holds on the right of 0, and its opposite on the left
     turn: float | None = None
     domain: tuple[float, float] = (-_INF, _INF)  # g is NaN outside
     image: tuple[float, float] = (-_INF, _INF)
     ulps: Any = 8  # the relative error of g and g' as computed
     floor: float = 0.0  # their absolute error
+    curvature: Callable[[Array], Array] | None = None  # g'', to bend the tangent; monotone on each side of 0
 
 
 def apply(curve: Curve, x: Value) -> Value:
@@ -69,6 +68,15 @@ def _with_error(curve: Curve, span: Span) -> Span:
     return span.pad(curve.ulps).widen(curve.floor) if curve.floor else span.pad(curve.ulps)
 
 
+def _chords(curve: Curve, x: Span, centre: Array, at_centre: Span, bend: Any) -> Span:
+    """The slopes from the centre to the two ends. If g bends one way, all others from there lie between."""
+    left, right = (_with_error(curve, point(curve.function(end))) for end in x)
+    left = at_centre.plus(left.negate()).map(lambda rise: rise / jnp.abs(centre - x.lower))
+    right = right.plus(at_centre.negate()).map(lambda rise: rise / jnp.abs(x.upper - centre))
+    chords = choose(bend > 0, Span(left.lower, right.upper), Span(right.lower, left.upper)).pad(4)
+    return chords if isinstance(bend, int) else choose(bend == 0, everything(centre.dtype), chords)
+
+
 def _lines(curve: Curve, x: Value, span: Span, slopes: Span, bend: Any) -> Span:
     """The mean-value form g(c) + slopes (x - c), with the tangent on the side where g bends away from it."""
     assert x.form is not None and curve.slope is not None
@@ -79,17 +87,31 @@ def _lines(curve: Curve, x: Value, span: Span, slopes: Span, bend: Any) -> Span:
         tangent = _with_error(curve, point(slope)).times(distance)
     else:
         tangent = point(slope).times(distance, curve.ulps)
-    secants = _with_error(curve, slopes).times(distance)
+    at_centre = _with_error(curve, point(curve.function(centre)))
+    slopes = _with_error(curve, slopes)
+    if not isinstance(bend, int) or bend:
+        slopes = slopes.meet(_chords(curve, x.span, centre, at_centre, bend))
+    secants = slopes.times(distance)
     change = Span(
         jnp.where(bend > 0, tangent.lower, secants.lower), jnp.where(bend < 0, tangent.upper, secants.upper)
     )
-    form = forms.shift(change, _with_error(curve, point(curve.function(centre))).widen(curve.floor))
+    if curve.curvature:
+        least = jnp.clip(0, *_visit(curve.curvature, x.span, 0.0).pad(curve.ulps + 4))
+        least = jnp.where(jnp.isfinite(least), least, 0)
+        extra = point(least / 2).times(forms.exact_product(distance, distance))
+        extra = Span(jnp.where(bend > 0, extra.lower, 0), jnp.where(bend < 0, extra.upper, 0))
+        change = forms.extend(change, len(extra.lower)).plus(extra)
+    form = forms.shift(change, at_centre.widen(curve.floor) if curve.floor else at_centre)
     # Over a wide interval the slopes say less than the span does.
     is_useful = ~(
         (slopes.upper - slopes.lower) * (x.span.upper - x.span.lower) > 4 * (span.upper - span.lower)
     )
     is_useful &= jnp.isfinite(slopes.lower) & jnp.isfinite(slopes.upper)
-    keep = (jnp.where(has_tangent, jnp.isfinite(slope), is_useful) for has_tangent in (bend > 0, bend < 0))
+    is_clear = (at_centre.upper == 0) | (jnp.abs(at_centre.upper) > negligible(slope))  # or slopes underflow
+    keep = (
+        is_clear & jnp.where(has_tangent, jnp.isfinite(slope), is_useful)
+        for has_tangent in (bend > 0, bend < 0)
+    )
     return forms.or_flat(form.pad(curve.ulps), span, *keep)
 
 

@@ -4,18 +4,18 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsamp.bounds import arithmetic, forms, layout, logic, maxima
+from jaxsamp.bounds import arithmetic, forms, layout, logic, maxima, sums
 from jaxsamp.bounds.arithmetic import Rule
-from jaxsamp.bounds.extremes import extremes
-from jaxsamp.bounds.forms import Basis, Value
+from jaxsamp.bounds.carries import Round, linear_only
+from jaxsamp.bounds.extremes import tighten
+from jaxsamp.bounds.forms import Basis, Value, as_value
 from jaxsamp.bounds.graph import CONSTANT, MOVES, NONLINEAR, Expr, Graph, in_order, variable
 from jaxsamp.bounds.idioms import rewrite
-from jaxsamp.bounds.spans import point
+from jaxsamp.bounds.logarithms import Logarithms
 
 _ELEMENTWISE = {**arithmetic.ELEMENTWISE, **maxima.ELEMENTWISE, **logic.ELEMENTWISE}
 _REAL = {*arithmetic.ELEMENTWISE, "reduce_sum", "cumsum", "scatter-add"}
@@ -36,19 +36,20 @@ def build(jaxpr: Any, degrees: Sequence[int]) -> tuple[list[Expr], list[Expr]]:
     return inputs, Graph(rewrite).inline(jaxpr, inputs)
 
 
-def as_value(x: Any) -> Value:
-    """An enclosure as it is, and a constant as an enclosure."""
-    if isinstance(x, Value):
-        return x
-    return Value(point(x), x != x)
+def evaluate(
+    inputs: Sequence[Expr],
+    outputs: Sequence[Expr],
+    basis: Basis,
+    args: Sequence[Any],
+    logs: Sequence[Value | None] = (),
+) -> list[Any]:
+    """A `Value` for each output that depends on x, and a plain array for each that does not.
 
-
-def evaluate(inputs: Sequence[Expr], outputs: Sequence[Expr], basis: Basis, args: Sequence[Any]) -> list[Any]:
-    """A `Value` for each output that depends on x, and a plain array for each that does not."""
+    `logs` has what is known of the logarithms of the first few `args`.
+    """
     known = dict(zip(inputs, args, strict=True))
-    is_loose: set[Expr] = (
-        set()
-    )  # x enters these more than once, so their forms may know more than their spans
+    logarithms = Logarithms(basis, known, dict(zip(inputs, logs, strict=False)))
+    loose: set[Expr] = set()  # x enters these more than once, so their forms may know more than their spans
     for node in in_order(outputs):
         if node.name == "input":
             continue
@@ -58,26 +59,21 @@ def evaluate(inputs: Sequence[Expr], outputs: Sequence[Expr], basis: Basis, args
             known[node] = _constant(node, [known[arg] for arg in node.args])
         else:
             num_varying = sum(arg.varies for arg in node.args)
-            if (
-                node.name in _SUMS
-                or node.name in MOVES
-                or node.name == "neg"
-                or (node.name, num_varying) == ("mul", 1)
-            ):
-                if (node.name in _SUMS and num_varying == 2) or is_loose.intersection(node.args):
-                    is_loose.add(node)
+            if node.name in (*_SUMS, *MOVES, "neg") or (node.name, num_varying) == ("mul", 1):
+                if (node.name in _SUMS and num_varying == 2) or loose.intersection(node.args):
+                    loose.add(node)
             else:
-                for arg in is_loose.intersection(node.args):
-                    is_loose.remove(arg)
+                for arg in loose.intersection(node.args):
+                    loose.remove(arg)
                     known[arg] = _tighten(basis, known[arg])
-            known[node] = _apply(node, basis, [known[arg] for arg in node.args])
+            known[node] = _apply(node, basis, [known[arg] for arg in node.args], logarithms)
     return [known[node] for node in outputs]
 
 
 def _tighten(basis: Basis, x: Value) -> Value:
     if not isinstance(x, Value) or x.form is None or len(x.form.lower) > basis.num_linear:
         return x
-    return x._replace(span=x.span.meet(extremes(basis, x.form)))
+    return tighten(basis, x)
 
 
 def _constant(node: Expr, args: list[Any]) -> Any:
@@ -89,14 +85,18 @@ def _constant(node: Expr, args: list[Any]) -> Any:
     return node.bind(*args)
 
 
-def _apply(node: Expr, basis: Basis, args: list[Any]) -> Any:
+def _apply(node: Expr, basis: Basis, args: list[Any], logarithms: Logarithms) -> Any:
     if node.name in ("scan", "while"):
-        return (_scan if node.name == "scan" else _while)(node, basis._replace(is_rich=False), args)
+        basis, args = basis._replace(is_rich=False), [linear_only(basis, x) for x in args]
+        return _scan(node, basis, args, logarithms) if node.name == "scan" else _while(node, basis, args)
     rule = _rule(node)
     operands = [as_value(arg) for arg in args]
     if node.name in _ELEMENTWISE:
         operands = [forms.broadcast(x, node.shape) for x in operands]
-    return rule(node, basis, *operands)
+    result = rule(node, basis, *operands)
+    if node.name in ("log", "log1p") and not basis.is_strict and node.dtype.itemsize >= 4:
+        return logarithms.improve(node, result)
+    return result
 
 
 def _unsupported(what: str) -> NotImplementedError:
@@ -108,7 +108,7 @@ def _unsupported(what: str) -> NotImplementedError:
 
 def _rule(node: Expr) -> Rule:
     dtype = (node.aval[0] if isinstance(node.aval, list) and node.aval else node.aval).dtype
-    rules = {**_ELEMENTWISE, **arithmetic.OTHERS, **maxima.OTHERS, **logic.OTHERS, **layout.RULES}
+    rules = {**_ELEMENTWISE, **sums.RULES, **maxima.OTHERS, **logic.OTHERS, **layout.RULES}
     if dtype == np.bool_:
         rules.update(logic.BOOLEAN)
     if node.name not in rules:
@@ -135,9 +135,8 @@ def _loop_body(jaxpr: Any, args: Sequence[Any], carried: slice) -> tuple[list[Ex
         degrees[carried] = after
 
 
-def _carry(nodes: Sequence[Expr], args: Sequence[Any], items: Sequence[Any]) -> list[Any]:
-    """`items` in one fixed structure, with as many rows as any of the loop's `args` has."""
-    count = max((len(x.form.lower) for x in args if isinstance(x, Value) and x.form), default=0)
+def _carry(nodes: Sequence[Expr], basis: Basis, items: Sequence[Any]) -> list[Any]:
+    """`items` in the one structure that a loop carries."""
 
     def fix(node: Expr, item: Any) -> Any:
         if not node.varies:
@@ -146,11 +145,28 @@ def _carry(nodes: Sequence[Expr], args: Sequence[Any], items: Sequence[Any]) -> 
         span = x.span.map(lambda end: jnp.asarray(end, node.dtype))
         if jnp.issubdtype(node.dtype, jnp.floating):
             span = span.settle()
-            if count and node.dtype.itemsize >= 4:
-                form = forms.extend(x.form, count) if x.form else forms.flat(span, count, node.shape)
-        return Value(span, jnp.asarray(x.nan), form)
+            if node.dtype.itemsize >= 4 and len(basis.anchor) <= forms.MAX_DIMENSION:
+                form = x.form or forms.flat(span, basis.num_linear, node.shape)
+        return Value(span, jnp.broadcast_to(x.nan, node.shape), form)
 
     return [fix(node, item) for node, item in zip(nodes, items, strict=True)]
+
+
+def _run_round(
+    body: tuple[list[Expr], list[Expr]],
+    basis: Basis,
+    consts: list[Any],
+    carry: list[Any],
+    xs: list[Any],
+    logs: list[Any],
+) -> tuple[list[Any], list[Any]]:
+    """The next carry, and the other results."""
+    inner = Round(basis, carry)
+    consts, xs, logs = ([inner.enter(x) for x in group] for group in (consts, xs, logs))
+    results = evaluate(*body, inner.basis, [*consts, *inner.carry, *xs], logs)
+    results = [inner.leave(x) for x in results]
+    nodes = body[0][len(consts) : len(consts) + len(carry)]
+    return _carry(nodes, basis, [_tighten(basis, x) for x in results[: len(carry)]]), results[len(carry) :]
 
 
 def _swap_rows(x: Any) -> Any:
@@ -160,22 +176,20 @@ def _swap_rows(x: Any) -> Any:
     return x._replace(form=x.form.map(lambda rows: jnp.swapaxes(rows, 0, 1)))
 
 
-def _scan(node: Expr, basis: Basis, args: list[Any]) -> list[Any]:
+def _scan(node: Expr, basis: Basis, args: list[Any], logarithms: Logarithms) -> list[Any]:
     params = node.params
     if "num_consts" in params:
         num_consts, num_carry = params["num_consts"], params["num_carry"]
     else:
         num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
     carried = slice(num_consts, num_consts + num_carry)
-    inputs, outputs = _loop_body(params["jaxpr"], args, carried)
-    fix = functools.partial(_carry, inputs[carried], args)
-
-    def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = evaluate(inputs, outputs, basis, [*args[:num_consts], *carry, *xs])
-        return fix([_tighten(basis, x) for x in results[:num_carry]]), results[num_carry:]
-
+    body = _loop_body(params["jaxpr"], args, carried)
+    logs = [] if basis.is_strict else [linear_only(basis, logarithms.of(x)) for x in node.args[:num_consts]]
+    step = functools.partial(_run_round, body, basis, args[:num_consts], logs=logs)
     xs = [_swap_rows(x) for x in args[carried.stop :]]
-    carry, ys = lax.scan(step, fix(args[carried]), xs, params["length"], params["reverse"])
+    carry, ys = lax.scan(
+        step, _carry(body[0][carried], basis, args[carried]), xs, params["length"], params["reverse"]
+    )
     return [as_value(x) for x in (*carry, *map(_swap_rows, ys))]
 
 
@@ -188,10 +202,9 @@ def _while(node: Expr, basis: Basis, args: list[Any]) -> list[Any]:
     test_inputs, test = build(params["cond_jaxpr"], degrees)
     if test[0].varies or test[0].shape:
         raise _unsupported("the primitive 'while' with a number of rounds that depends on the position")
-    fix = functools.partial(_carry, inputs[carried], args)
-    carry = jax.lax.while_loop(
+    carry = lax.while_loop(
         lambda carry: evaluate(test_inputs, test, basis, [*test_consts, *carry])[0],
-        lambda carry: fix(evaluate(inputs, outputs, basis, [*args[: carried.start], *carry])),
-        fix(args[carried]),
+        lambda carry: _run_round((inputs, outputs), basis, args[: carried.start], carry, [], [])[0],
+        _carry(inputs[carried], basis, args[carried]),
     )
     return [as_value(x) for x in carry]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.bounds.forms import Basis
-from jaxsamp.bounds.spans import Span, down, epsilon, up
+from jaxsamp.bounds.forms import Basis, Value
+from jaxsamp.bounds.spans import Span, down, epsilon, negligible, up
 
 
 class _Separable(NamedTuple):
@@ -85,6 +85,14 @@ def _maximum(basis: Basis, rows: Array) -> Array:
 def extremes(basis: Basis, form: Span) -> Span:
     """The least and the greatest value that a form allows on the box. Either may be NaN."""
     return Span(-_maximum(basis, -form.lower), _maximum(basis, form.upper))
+
+
+def tighten(basis: Basis, x: Value) -> Value:
+    """`x`, with its span cut down to what its form allows."""
+    if x.form is None:
+        return x
+    (lower, upper), margin = extremes(basis, x.form), negligible(x.form.lower)
+    return x._replace(span=x.span.meet(Span(lower - margin, upper + margin)))
 
 
 def _growth(basis: Basis, rows: Array) -> tuple[Array, Array, Array]:

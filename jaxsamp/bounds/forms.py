@@ -25,6 +25,9 @@ from jax import Array
 
 from jaxsamp.bounds.spans import Span, choose, point, up
 
+# Forms cost a factor of the dimension. Beyond it only spans are kept.
+MAX_DIMENSION = 32
+
 
 class Value(NamedTuple):
     """What is known of an array over the box. `span` and `form` hold wherever the array is not NaN."""
@@ -34,12 +37,23 @@ class Value(NamedTuple):
     form: Span | None = None
 
 
+def as_value(x: Any) -> Value:
+    """An enclosure as it is, and a constant as an enclosure."""
+    if isinstance(x, Value):
+        return x
+    return Value(point(x), x != x)
+
+
 class Basis(NamedTuple):
-    """The features for one box. Logarithms and products are used only if `is_rich`."""
+    """The features for one box. Logarithms and products are used only if `is_rich`.
+
+    `is_strict` asks that spans also cover the infinities that come of an exponential out of range.
+    """
 
     anchor: Array
     reach: Array
     is_rich: bool
+    is_strict: bool
 
     @property
     def num_linear(self) -> int:
@@ -56,15 +70,13 @@ class Basis(NamedTuple):
         return jnp.concatenate([self.anchor[None], slopes])
 
 
-def basis_for(low: Array, high: Array, is_rich: bool) -> Basis:
+def basis_for(low: Array, high: Array, is_strict: bool) -> Basis:
     """Anchor at the centre, but at the near end of a vast side, and at an end where poles tend to lie."""
     near = jnp.where(jnp.abs(low) <= jnp.abs(high), low, high)
     anchor = jnp.where(high - low > 1e3 * (1 + jnp.abs(near)), near, low / 2 + high / 2)
-    if is_rich:
-        anchor = jnp.where((high == 1) & (low > 0), 1, anchor)
-        anchor = jnp.where(near == 0, 0, anchor)
+    anchor = jnp.where(near == 0, 0, jnp.where((high == 1) & (low > 0), 1, anchor))
     anchor = jnp.clip(jnp.where(jnp.isfinite(anchor), anchor, 0), low, high)
-    return Basis(anchor, up(jnp.concatenate([high - anchor, anchor - low])), is_rich)
+    return Basis(anchor, up(jnp.concatenate([high - anchor, anchor - low])), True, is_strict)
 
 
 def _is_first(count: int, ndim: int) -> np.ndarray:
@@ -92,6 +104,12 @@ def aligned(*values: Value) -> list[Span]:
 def shift(form: Span, offset: Span) -> Span:
     """`form` plus a term that does not depend on x."""
     return form.plus(flat(offset, len(form.lower), form.lower.shape[1:]))
+
+
+def widen(value: Value, margin: float) -> Value:
+    """`value` give or take `margin`."""
+    error = Span(*(np.asarray(end, value.span.lower.dtype) for end in (-margin, margin)))
+    return Value(value.span.plus(error), value.nan, value.form and shift(value.form, error))
 
 
 def pivot(value: Value) -> Array:

@@ -12,8 +12,9 @@ CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
 
 # Primitives that only move entries about, with the place of their index operands.
 _NONE = slice(0, 0)
+RESHAPES = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile")
 MOVES = {
-    **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile"), _NONE),
+    **dict.fromkeys(RESHAPES, _NONE),
     **dict.fromkeys(("concatenate", "pad", "split", "stack", "unstack"), _NONE),
     "gather": slice(1, 2),
     "scatter": slice(1, 2),
@@ -72,7 +73,8 @@ def _degree(name: str, args: Sequence[Expr]) -> int:
     degrees = [arg.degree for arg in args]
     if not any(degrees):
         return CONSTANT
-    scales = (name == "mul" and not all(degrees)) or (name == "div" and not degrees[1])
+    scales = (name in ("mul", "weighted_sum") and not all(degrees)) or (name == "div" and not degrees[1])
+    scales |= name == "triangular_solve" and not degrees[0]
     picks = name == "select_n" and not degrees[0]
     return max(degrees) if name in _LINEAR or scales or picks else NONLINEAR
 

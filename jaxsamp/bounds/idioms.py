@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsamp.bounds.graph import NONLINEAR, Expr, Graph, variable
+from jaxsamp.bounds.graph import AFFINE, NONLINEAR, RESHAPES, Expr, Graph, variable
+from jaxsamp.proposals.special import log1p_square
 
 # Elementwise functions with rules of their own: their arity, and primitives of which they use at least one.
 _TEMPLATES = {
     "logaddexp": (2, {"log1p"}),
+    "log1p_square": (1, {"min"}),
     "ndtr": (1, {"erfc", "polynomial"}),
     "log_ndtr": (1, {"erfc", "polynomial"}),
     "betaln": (2, {"lgamma"}),
@@ -31,13 +33,16 @@ def rewrite(graph: Graph, node: Expr, templates: tuple[str, ...] = tuple(_TEMPLA
                 holes, pattern = _template(name, node.dtype)
                 found: dict[Expr, Expr] = {}
                 if _matches(pattern, node, found) and all(hole in found for hole in holes):
-                    return graph.node(name, [found[hole] for hole in holes], node.aval)
+                    args = [found[hole] for hole in holes]
+                    if name == "log1p_square":
+                        args.append(graph.call(lambda z: lax.log1p(lax.square(z)), *args))
+                    return graph.node(name, args, node.aval)
     return _REWRITES[node.name](graph, node) if node.name in _REWRITES else None
 
 
 @functools.cache
 def _template(name: str, dtype: Any) -> tuple[list[Expr], Expr]:
-    """The graph of the installed JAX's own implementation, on scalars."""
+    """The graph of the installed implementation, on scalars."""
     from jax.scipy import special
 
     earlier = tuple(_TEMPLATES)[: list(_TEMPLATES).index(name)]
@@ -45,7 +50,8 @@ def _template(name: str, dtype: Any) -> tuple[list[Expr], Expr]:
     holes = [variable(jax.ShapeDtypeStruct((), dtype), NONLINEAR) for _ in range(_TEMPLATES[name][0])]
     if name != "logaddexp" and dtype.itemsize < 4:
         return holes, Expr("nothing", (), {}, None, NONLINEAR)
-    return holes, graph.call(getattr(jnp if name == "logaddexp" else special, name), *holes)
+    own: dict[str, Any] = {"logaddexp": jnp.logaddexp, "log1p_square": log1p_square}
+    return holes, graph.call(own.get(name) or getattr(special, name), *holes)
 
 
 def _matches(pattern: Expr, node: Expr, found: dict[Expr, Expr]) -> bool:
@@ -120,15 +126,30 @@ def _dot(graph: Graph, node: Expr) -> Expr:
     ]
     lead = len(summed[0]) + len(batch[0])
 
-    def products(a: Array, b: Array) -> Array:
-        a = jnp.transpose(a, (*summed[0], *batch[0], *free[0])).astype(node.dtype)
-        b = jnp.transpose(b, (*summed[1], *batch[1], *free[1])).astype(node.dtype)
-        return jnp.expand_dims(a, range(a.ndim, a.ndim + len(free[1]))) * jnp.expand_dims(
-            b, range(lead, lead + len(free[0]))
-        )
+    def line_up(side: int, x: Array) -> Array:
+        x = jnp.transpose(x, (*summed[side], *batch[side], *free[side])).astype(node.dtype)
+        start = lead if side else x.ndim
+        return jnp.expand_dims(x, range(start, start + len(free[1 - side])))
 
-    terms, axes = graph.call(products, *node.args), tuple(range(len(summed[0])))
-    return graph.node("reduce_sum", [terms], node.aval, axes=axes, in_sequence=True)
+    factors = [graph.call(functools.partial(line_up, side), x) for side, x in enumerate(node.args)]
+    params = {"axes": tuple(range(len(summed[0]))), "in_sequence": True}
+    if all(x.varies for x in factors) or not jnp.issubdtype(node.dtype, jnp.floating):
+        return graph.node("reduce_sum", [graph.call(jnp.multiply, *factors)], node.aval, **params)
+    return graph.node("weighted_sum", sorted(factors, key=lambda x: x.varies), node.aval, **params)
+
+
+def _is_position(node: Expr) -> bool:
+    """Whether the entries of `node` are entries of x, which are finite even where the box is unbounded."""
+    while node.name in (*RESHAPES, "item", "split", "unstack"):
+        node = node.args[0]
+    return node.name == "input" and node.degree == AFFINE
+
+
+def _finite_test(graph: Graph, node: Expr) -> Expr | None:
+    """isfinite(x), and x == inf."""
+    if _is_position(node.args[0]) and (node.name == "is_finite" or node.args[1].number in (-np.inf, np.inf)):
+        return graph.constant(np.full(node.shape, node.name != "eq"), node.aval)
+    return None
 
 
 def _reduce_prod(x: Array, axes: tuple[int, ...]) -> Array:
@@ -226,6 +247,7 @@ _REWRITES: dict[str, Callable[[Graph, Expr], Expr | None]] = {
     "pow": _power,
     "integer_pow": _power,
     "dot_general": _dot,
+    **dict.fromkeys(("eq", "ne", "is_finite"), _finite_test),
     "add": _logsumexp,
     "sub": _softmax,
     "div": _softmax,

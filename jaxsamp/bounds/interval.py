@@ -9,15 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.bounds.evaluate import as_value, build, evaluate
-from jaxsamp.bounds.extremes import extremes
-from jaxsamp.bounds.forms import Value, basis_for
+from jaxsamp.bounds.evaluate import build, evaluate
+from jaxsamp.bounds.extremes import tighten
+from jaxsamp.bounds.forms import MAX_DIMENSION, Value, as_value, basis_for
 from jaxsamp.bounds.graph import AFFINE
 from jaxsamp.bounds.spans import Span, point
 from jaxsamp.core.tree import PyTree, as_function, is_float, is_numeric, is_traced, ravel, size, unravel
-
-# Forms cost a factor of the dimension. Beyond it only spans are kept.
-_MAX_DIMENSION = 32
 
 
 def enclose(f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
@@ -43,7 +40,11 @@ def enclose(f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree) -> tuple[P
 
 
 def upper_bound(f: Callable[[PyTree], Any], low: PyTree, high: PyTree) -> Array:
-    """The upper end of `enclose` for a scalar `f`, without the work that only the lower end needs."""
+    """The upper end of `enclose` for a scalar `f`, without the work that only the lower end needs.
+
+    Where `f` takes the logarithm of an exponential, this bounds the real value, even if that exponential
+    underflows or overflows. Otherwise a box with such a point in it would never get a finite bound.
+    """
     return _enclose(as_function(f, "f"), *_checked_box(low, high), upper_only=True)
 
 
@@ -71,10 +72,10 @@ def _checked_box(low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
 def _enclose(f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree, upper_only: bool) -> Any:
     jaxpr, result = jax.make_jaxpr(lambda x: f(x), return_shape=True)(low)
     inputs, outputs = build(jaxpr, [AFFINE] * len(jaxpr.in_avals))
-    basis = basis_for(ravel(low), ravel(high), is_rich=True)
+    basis = basis_for(ravel(low), ravel(high), is_strict=not upper_only)
     ends = list(zip(jax.tree.leaves(low), jax.tree.leaves(high), strict=True))
     args = [Value(Span(a, b), np.zeros(a.shape, bool)) for a, b in ends]
-    if 0 < size(low) <= _MAX_DIMENSION and all(a.dtype.itemsize >= 4 for a, _ in ends):
+    if 0 < size(low) <= MAX_DIMENSION and all(a.dtype.itemsize >= 4 for a, _ in ends):
         rows = jax.tree.leaves(unravel(basis.coordinates(), low))
         args = [
             x._replace(form=point(r) if r.dtype == basis.anchor.dtype else point(r).pad())
@@ -84,7 +85,7 @@ def _enclose(f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree, upper_onl
     for x in map(as_value, evaluate(inputs, outputs, basis, args)):
         span = x.span.map(jnp.asarray)
         if is_float(span.upper):
-            span = span.settle().meet(extremes(basis, x.form)) if x.form else span.settle()
+            span = tighten(basis, x._replace(span=span.settle())).span
         lower.append(jnp.minimum(*span))  # the ends cross only where f is NaN all over the box
         upper.append(span.upper)
     structure = jax.tree.structure(result)

@@ -63,7 +63,7 @@ def _add_logs(a: Array, b: Array) -> Span:
     return Span(jnp.maximum(lower, peak), upper)
 
 
-def _logaddexp(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
+def logaddexp(a: Value, b: Value) -> Value:
     """This also serves softplus and log_sigmoid, which JAX builds from it."""
     span = Span(
         _add_logs(a.span.lower, b.span.lower).lower, _add_logs(a.span.upper, b.span.upper).upper
@@ -107,7 +107,8 @@ def _logsumexp(node: Expr, basis: Basis, x: Value, scale: Value | None = None) -
     start = forms.pivot(x)
     weights = jnp.exp(start - start.max(axes, keepdims=True))
     weights /= weights.sum(axes, keepdims=True)
-    least = jnp.exp(x.span.lower - jnp.expand_dims(total(x.span.upper).upper, axes))
+    least, most = (jnp.exp(end - jnp.expand_dims(span.upper, axes)) for end in x.span)
+    least /= least + (1 - most + 16 * epsilon(most))  # a weight is least when all other terms are largest
     change = _soft_form([forms.shift(x.form, point(-start))], [weights], [least], reduce, count)
     form = forms.shift(change.map(lambda rows: rows.squeeze(axes)), total(start))
     return Value(span, x.nan.any(axes), forms.or_flat(form, span, is_positive))
@@ -127,7 +128,7 @@ def _not_positive(node: Expr, basis: Basis, x: Value) -> Value:
 ELEMENTWISE: dict[str, Rule] = {
     "max": _maximum,
     "min": _minimum,
-    "logaddexp": _logaddexp,
+    "logaddexp": lambda node, basis, a, b: logaddexp(a, b),
     "not_positive": _not_positive,
 }
 OTHERS: dict[str, Rule] = {"logsumexp": _logsumexp, "cumlogsumexp": _cumulative_logsumexp}

@@ -15,6 +15,11 @@ def epsilon(x: Any) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def negligible(x: Any) -> float:
+    """A size that covers what underflow can lose."""
+    return float(jnp.finfo(x.dtype).tiny) / epsilon(x)
+
+
 def up(x: Any, ulps: Any = 2) -> Any:
     """`x` raised by `ulps` times the relative precision of its type."""
     step = ulps * epsilon(x)
@@ -47,6 +52,8 @@ class Span(NamedTuple):
         return point(function(self.lower)) if self.is_point else Span(*map(function, self))
 
     def pad(self, ulps: Any = 2) -> "Span":
+        if isinstance(ulps, int) and ulps == 0:
+            return self
         return Span(down(self.lower, ulps), up(self.upper, ulps))
 
     def widen(self, margin: Any) -> "Span":
