@@ -59,7 +59,7 @@ def systematic_resampling():
 
 
 def in_numpy(draw, log_ratio):
-    """The normaliser, ESS and a mean, with their standard errors. It leaves out k̂, which ours includes."""
+    """The normaliser, ESS, k̂ and a mean, with standard errors. The Pareto fit is ours, which is NumPy too."""
     x = draw()
     log_weights = log_ratio(x)
     peak = log_weights.max()
@@ -68,7 +68,7 @@ def in_numpy(draw, log_ratio):
     mean = weights @ x / total
     moves = weights * (x - mean)
     log_z = peak + np.log(total / MILLION), np.sqrt(squares / total**2 - 1 / MILLION)
-    return log_z, total**2 / squares, mean, np.sqrt(moves @ moves) / total
+    return log_z, total**2 / squares, pareto_k(log_weights), mean, np.sqrt(moves @ moves) / total
 
 
 def race(name, logdensity, proposal, draw, log_ratio):
@@ -88,7 +88,7 @@ def race(name, logdensity, proposal, draw, log_ratio):
     )
     detail = (
         f"{1e3 * time:.1f} ms, of which the Pareto fit is {fit / time:.0%} (smoothing every weight takes "
-        f"{1e3 * smooth:.1f} ms); NumPy {1e3 * peer:.1f} ms with no Pareto fit"
+        f"{1e3 * smooth:.1f} ms); NumPy {1e3 * peer:.1f} ms"
     )
     yield Row(f"importance sampling, 10⁶ draws, {name}", peer / time, "×", 1.5, detail=detail)
 

@@ -27,7 +27,7 @@ def as_log_weights(log_weights: Any) -> Any:
     values = as_real(log_weights, "log_weights")
     if np.ndim(values) != 1 or np.size(values) == 0:
         raise ValueError(
-            f"log_weights must be a non-empty vector, but has shape {np.shape(values)}. For several, use vmap."
+            f"log_weights must be a non-empty vector, but has shape {np.shape(values)}. Use vmap for many."
         )
     if is_traced(values):
         return values.astype(float_dtype(values))
@@ -41,8 +41,8 @@ def as_log_weights(log_weights: Any) -> Any:
     if values.max() == -np.inf:
         raise SamplingError("Every log weight is -inf or NaN. Widen the proposal to reach the support.")
     warn(
-        f"{is_nan.sum()} of {len(values)} log weights are NaN, and were given zero weight. That is right only "
-        "if they lie outside the support; use -inf there to say so."
+        f"{is_nan.sum()} of {len(values)} log weights are NaN, and were given zero weight. That is right "
+        "only if they lie outside the support; use -inf there to say so."
     )
     return values
 
@@ -89,12 +89,17 @@ def _largest(log_weights: Any) -> tuple[Any, Any]:
     if n == 1:
         return np.zeros(1, int), log_weights[np.zeros(2, int)]
     if is_traced(log_weights):
-        values, indices = lax.top_k(log_weights, count)
-        return indices[::-1][1:], values[::-1]
-    # The top of every 16th entry bounds the top of them all, which leaves far less to sort.
-    sparse = log_weights[::16]
-    floor = np.partition(sparse, -count)[-count] if len(sparse) >= count else -np.inf
-    indices = np.flatnonzero(log_weights >= floor)
+        if log_weights.dtype == np.float32:
+            values, indices = (part[::-1] for part in lax.top_k(log_weights, count))
+        else:  # on a CPU top_k sorts the whole of any other type, which is fifty times slower
+            indices = lax.top_k((log_weights - log_weights.max()).astype(np.float32), count)[1]
+            values, indices = lax.sort_key_val(log_weights[indices], indices)
+        return indices[1:], values
+    # Every 32nd entry gives a floor that nearly always lies below the tail, which leaves far less to sort.
+    sparse = log_weights[::32]
+    rank = min(count // 16 + 10, len(sparse))
+    indices = np.flatnonzero(log_weights >= np.partition(sparse, -rank)[-rank])
+    indices = indices if len(indices) >= count else np.arange(n)
     indices = indices[np.argpartition(log_weights[indices], -count)[-count:]]
     indices = indices[np.argsort(log_weights[indices])]
     return indices[1:], log_weights[indices].astype(np.float64)
@@ -111,9 +116,9 @@ def pareto_k(log_weights: Any) -> Any:
 def psis(log_weights: Any) -> Smoothed:
     """Pareto-smooth a vector of log importance weights, and measure how heavy their tail is.
 
-    A generalised Pareto distribution is fitted to the largest min(n / 5, 3 √n) weights, which are replaced by its
-    quantiles. Its shape k̂ says that the weights have about 1 / k̂ finite moments: below 0.5 their variance is
-    finite, and above 0.7 estimates are unreliable. k̂ is inf when there are too few weights to fit.
+    A generalised Pareto distribution is fitted to the largest min(n / 5, 3 √n) weights, which are replaced by
+    its quantiles. Its shape k̂ says that the weights have about 1 / k̂ finite moments: below 0.5 their variance
+    is finite, and above 0.7 estimates are unreliable. k̂ is inf when there are too few weights to fit.
 
     Results agree with ArviZ's, except that equal or tied top weights are left as they are and raise no alarm.
     Eagerly, a NaN log weight is dropped with a warning, and +inf or no positive weight is a `SamplingError`.
@@ -137,5 +142,6 @@ def psis(log_weights: Any) -> Smoothed:
     else:
         values = values.at[indices].set(tail)
     values = values - values.max()
-    k = xp.where(xp.isfinite(peak), k, xp.nan).astype(values.dtype)
-    return Smoothed(values - xp.log(xp.exp(values).sum()), k[()])
+    log_total = xp.log(xp.exp(values).sum())
+    k = xp.where(xp.isfinite(peak + log_total), k, xp.nan).astype(values.dtype)
+    return Smoothed(values - log_total, k[()])

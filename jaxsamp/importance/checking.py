@@ -1,4 +1,4 @@
-"""Looking for the ways in which a proposal can fail: a missed part of the support, or tails that are too light.
+"""Looking for the ways in which a proposal can fail: missed support, or tails that are too light.
 
 A proposal's own draws cannot show either, since both lie where it does not go. So the target and the proposal
 are also compared at probes. The two densities run in JAX, and the search around them in NumPy.
@@ -84,7 +84,7 @@ def _confine(draws: np.ndarray, anchor: np.ndarray, is_integer: np.ndarray, dens
 
 
 def _directions(offsets: np.ndarray, spread: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    """Both ways along some draws, the heaviest draws, the axes, and where the weights stretch the draws most."""
+    """Both ways along some draws, the heaviest ones, the axes, and where the weights stretch the draws."""
     z = offsets / spread
     found = [z[:32], z[np.argsort(log_weights)[-32:]], np.eye(len(spread))]
     if 1 < len(spread) <= 500 and np.isfinite(log_weights.max()):
@@ -121,7 +121,7 @@ def _lighter(log_p: np.ndarray, log_q: np.ndarray, log_volume: np.ndarray) -> np
 def _probe(
     rng: np.random.Generator, draws: np.ndarray, log_weights: np.ndarray, like: PyTree, densities: Densities
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """A point of the target that the proposal misses, and a point in a lighter tail; None if none was found."""
+    """A point that the proposal misses, and a point in a lighter tail; None where none was found."""
     is_integer = np.concatenate([np.full(leaf.size, not is_float(leaf)) for leaf in jax.tree.leaves(like)])
     low, centre, high = np.quantile(draws[:_CHUNK], [0.1, 0.5, 0.9], axis=0, method="nearest")
     spread = np.where(high > low, (high - low) / 2, 1)
@@ -175,13 +175,14 @@ def check_proposal(key: Array, logdensity: LogDensity, proposal: Any, *, num_dra
     """Look for reasons why importance sampling from `proposal` would fail. The report prints as advice.
 
     It weighs `num_draws` draws, and then probes where the proposal seldom or never goes: along rays out to a
-    million times its spread, towards zero, and at scattered points. `covers_support` is false if the target has
-    mass where the proposal has none. `covers_tails` is false if along some ray the proposal's log density falls
-    over 5% faster than the target's. `ok` also needs a small Pareto k̂.
+    million times its spread, towards zero, and at scattered points. `covers_support` is false if the target
+    has mass where the proposal has none. `covers_tails` is false if along some ray the proposal's log density
+    falls over 5% faster than the target's. `ok` also needs a small Pareto k̂.
 
     A pass is evidence and not proof: a distant, narrow mode can hide from every probe. It runs eagerly only.
 
-    >>> report = js.check_proposal(jax.random.key(0), lambda x: -jnp.log1p(x**2), js.proposals.Normal(0.0, 3.0))
+    >>> cauchy = lambda x: -jnp.log1p(x**2)
+    >>> report = js.check_proposal(jax.random.key(0), cauchy, js.proposals.Normal(0.0, 3.0))
     >>> report.ok, report.covers_support, report.covers_tails
     (False, True, False)
     """
@@ -213,15 +214,15 @@ def check_proposal(key: Array, logdensity: LogDensity, proposal: Any, *, num_dra
     advice = []
     if missed is not None:
         advice.append(
-            f"The proposal misses part of the target's support, such as {show(missed)}, so estimates are biased. "
-            "Use a proposal that reaches there, or js.proposals.defensive with a wide part that does. If the "
-            "target should be zero there, return -jnp.inf."
+            f"The proposal misses part of the target's support, such as {show(missed)}, so estimates are "
+            "biased. Use a proposal that reaches there, or js.proposals.defensive with a wide part that "
+            "does. If the target should be zero there, return -jnp.inf."
         )
     if light is not None:
         advice.append(
-            f"The proposal has lighter tails than the target, towards {show(light)}, so the weights are unbounded "
-            "and their variance may be infinite. Use a wider or heavier-tailed proposal such as StudentT, or "
-            "js.proposals.defensive."
+            f"The proposal has lighter tails than the target, towards {show(light)}, so the weights are "
+            "unbounded and their variance may be infinite. Use a wider or heavier-tailed proposal such as "
+            "StudentT, or js.proposals.defensive."
         )
     if status == Status.NO_WEIGHT:
         advice.append(status.message)

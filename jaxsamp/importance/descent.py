@@ -32,7 +32,6 @@ class Signs(NamedTuple):
     no_weight: Array
     degenerate: Array
     infinite_objective: Array
-    capped_share: Array
     nan_density: Array
     infinite_density: Array
     invalid_proposal: Array
@@ -44,6 +43,7 @@ class _Carry(NamedTuple):
     travelled: Array  # the sum of the steps, which is what the optimiser takes for its parameters
     optimizer_state: Any
     has_found: Array
+    tail_matters: Array  # the share of recent steps in which a divergent tail added to the variance
     signs: Signs
 
 
@@ -121,7 +121,11 @@ def descend(
         q = moves.unguard(carry.proposal, is_searching)
         draws, batch, log_p, log_q = draw_batch(key, log_target, q, math.ceil(num_draws / NUM_GROUPS))
         least_ess = num_draws / 8 * 32 ** -jnp.clip((progress - _SEARCH) / (_SETTLED - _SEARCH), 0, 1)
-        verdict = OBJECTIVES[objective](batch, least_ess, is_searching, dimension == 1)
+        # In several dimensions a formally finite variance can cost most of the ESS, so it is sought only
+        # once the tail has been seen to matter.
+        is_strict = (dimension == 1) | (carry.tail_matters > 0.8)
+        verdict = OBJECTIVES[objective](batch, least_ess, is_searching, is_strict)
+        tail_matters = 0.97 * carry.tail_matters + jnp.where(verdict.capped_share > 1e-3, 0.03, 0)
         has_weight = (batch.log_mass > -jnp.inf).any()
 
         # The gradient −Σ c ∇ log q. An unused draw may have none, so another takes its place.
@@ -136,7 +140,7 @@ def descend(
         gradient = gradient * shrink + 1e-3 * is_searching * random.normal(key, origin.shape, dtype)
 
         def model(travelled: Array) -> Array:
-            """The objective near q, for optimisers that search along a line: its slope, plus a KL divergence."""
+            """The objective near q, for line searches: its slope, plus a KL divergence."""
             change = log_prob(jnp.clip(travelled - carry.travelled, -1, 1)) - before
             divergence = (shares * (jnp.expm1(jnp.minimum(change, 20)) - change)).sum()
             return (1 + 2 * divergence - shrink * (c * change).sum()).astype(dtype)
@@ -172,7 +176,6 @@ def descend(
             no_weight=~has_weight,
             degenerate=verdict.is_degenerate,
             infinite_objective=verdict.is_infinite,
-            capped_share=jnp.nan_to_num(verdict.capped_share),
             nan_density=own(jnp.isnan(log_p)),
             infinite_density=own(log_p == jnp.inf),
             invalid_proposal=(jnp.isnan(log_q) | ~batch.is_own).all(),
@@ -189,12 +192,15 @@ def descend(
             carry.travelled + update,
             state,
             carry.has_found | has_weight,
+            jnp.where(is_searching | is_strict, carry.tail_matters, tail_matters).astype(dtype),
             jax.tree.map(lambda mean, new: blend(mean, jnp.asarray(new, dtype)), carry.signs, signs),
         )
         return carry, (jnp.where(has_weight, verdict.value, jnp.nan), signs.skipped)
 
     signs = Signs(origin, origin, *[origin[0]] * (len(Signs._fields) - 2))
-    carry = _Carry(start, start, origin, as_arrays(optimizer.init(origin)), jnp.array(False), signs)
+    carry = _Carry(
+        start, start, origin, as_arrays(optimizer.init(origin)), jnp.array(False), origin[0], signs
+    )
     inputs = np.arange(num_steps, dtype=np.int32), jax.random.split(key, num_steps)
     carry, (history, skipped) = lax.scan(step, carry, inputs)
     return moves.finish(carry.average, free), history, skipped.sum(dtype=np.int32), carry.signs

@@ -7,11 +7,12 @@ from jax import Array
 
 
 class Average(NamedTuple):
-    """An estimate, with each draw's `terms` in its error, scaled to at most 1 in size."""
+    """An estimate, each draw's `terms` in its error, and their `spread`: Σ terms² over the largest term²."""
 
     value: Array
     std_error: Array
     terms: Array
+    spread: Array
 
 
 def _column(vector: Array, like: Array) -> Array:
@@ -46,22 +47,21 @@ def plain(log_weights: Array, values: Array) -> Average:
     # A zero of f may sit on a weight that overflows, and the largest product on one that underflows.
     terms = jnp.sign(values) * jnp.exp(jnp.log(jnp.abs(values)) + (log_weights - peak))
     mean, error = _mean_and_error(terms)
-    return Average(mean * jnp.exp(peak), error * jnp.exp(peak), terms)
+    return Average(mean * jnp.exp(peak), error * jnp.exp(peak), terms, jnp.square(terms).sum(0))
 
 
 def self_normalised(log_weights: Array, values: Array) -> Average:
     """Σ w f / Σ w, with the jackknife's standard error.
 
-    Leaving draw i out moves the estimate by w̄ᵢ (fᵢ − mean) / (1 − w̄ᵢ). The delta method omits the divisor, and
-    so claims no error at all when one draw has all the weight.
+    Leaving draw i out moves the estimate by w̄ᵢ (fᵢ − mean) / (1 − w̄ᵢ). The delta method omits the divisor,
+    and so claims no error at all when one draw has all the weight.
     """
-    n, weights = len(log_weights), jnp.exp(log_weights - log_weights.max())
-    weights = _column(weights / weights.sum(), values)
-    values = jnp.where(_column(log_weights, values) == -jnp.inf, 0, values)
-    rough = (weights * values).sum(0)
-    mean = rough + (weights * (values - rough)).sum(0)
-    moves = weights * (values - mean) / (1 - weights)
+    n, weights = len(log_weights), _column(jnp.exp(log_weights - log_weights.max()), values)
+    values, total = jnp.where(_column(log_weights, values) == -jnp.inf, 0, values), weights.sum()
+    rough = (weights * values).sum(0) / total
+    mean = rough + (weights * (values - rough)).sum(0) / total
+    moves = weights * (values - mean) / (total - weights)
     largest = jnp.abs(moves).max(0)
-    terms = moves / jnp.where(largest > 0, largest, 1)
-    error = largest * jnp.sqrt(jnp.square(terms).sum(0) * ((n - 1) / n))
-    return Average(mean, jnp.where(weights.max() > 1 - 1e-5, jnp.inf, error), terms)
+    spread = jnp.square(moves / jnp.where(largest > 0, largest, 1)).sum(0)
+    error = largest * jnp.sqrt(spread * ((n - 1) / n))
+    return Average(mean, jnp.where(total < 1 + 1e-5, jnp.inf, error), moves, spread)

@@ -85,7 +85,7 @@ def iterated_sir(logdensity: LogDensity, proposal: Any, num_candidates: int) -> 
     >>> js.Status(int(info.status)).name
     'OK'
 
-    Reference: Andrieu, Lee and Vihola (2018), "Uniform ergodicity of the iterated conditional SMC and geometric
-    ergodicity of particle Gibbs samplers".
+    Reference: Andrieu, Lee and Vihola (2018), "Uniform ergodicity of the iterated conditional SMC and
+    geometric ergodicity of particle Gibbs samplers".
     """
     return IteratedSir(logdensity, proposal, num_candidates)

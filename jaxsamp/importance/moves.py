@@ -1,8 +1,8 @@
 """How tuning moves each family of proposals.
 
-A step is taken from the current proposal, in that proposal's own units: a location moves by so many scales, and
-a positive number by a factor. So a step of 1 is a fair-sized change whatever the units of the problem, and no
-step can break a constraint.
+A step is taken from the current proposal, in that proposal's own units: a location moves by so many scales,
+and a positive number by a factor. So a step of 1 is a fair-sized change whatever the units of the problem,
+and no step can break a constraint.
 """
 
 import math
@@ -20,7 +20,7 @@ from jaxsamp.proposals.base import Proposal, Shape, is_proposal
 from jaxsamp.proposals.combine import Defensive, Joint, Mixture, are_alike
 from jaxsamp.proposals.discrete import Categorical
 from jaxsamp.proposals.multivariate import Elliptical
-from jaxsamp.proposals.univariate import Exponential, Gamma, Uniform, Univariate
+from jaxsamp.proposals.univariate import Exponential, Gamma, LogNormal, Uniform, Univariate
 
 Steps: TypeAlias = dict[str, Array]  # by dotted name, such as "mu.scale"; a held parameter has no entry
 
@@ -149,6 +149,8 @@ def _widened(q: Any, factor: Any) -> Steps:
     if isinstance(q, Uniform):
         margin = (q.high - q.low) * (factor - 1) / 2
         return {"low": q.low - _fit(margin, q.low), "high": q.high + _fit(margin, q.high)}
+    if isinstance(q, LogNormal):
+        return {"scale": jnp.minimum(q.scale * factor, jnp.maximum(q.scale, 25))}  # or the draws overflow
     return {"covariance": q.cholesky * factor} if isinstance(q, Elliptical) else {"scale": q.scale * factor}
 
 

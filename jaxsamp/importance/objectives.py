@@ -1,8 +1,9 @@
 """The objectives of tuning, estimated from one batch of draws.
 
 Write p = |f| π and w = p / q. Every objective has a gradient of the form −Σ cᵢ ∇ log q(xᵢ), which needs no
-derivative of f or π, so an objective is a rule for the coefficients c. The draws come from a mixture s of q and
-wider copies of it. Those see the tail that decides whether the variance is finite, which q's own draws do not.
+derivative of f or π, so an objective is a rule for the coefficients c. The draws come from a mixture s of q
+and wider copies of it. Those see the tail that decides whether the variance is finite, which q's own draws do
+not.
 """
 
 import math
@@ -24,7 +25,7 @@ from jaxsamp.proposals.base import Proposal
 _OWN_GROUPS, _WIDER, _REMOTE = 12, (2.0, 6.0, 40.0), 1e4
 NUM_GROUPS = _OWN_GROUPS + len(_WIDER) + 1
 
-# A weight counts as at most 10⁶ times the mean. Otherwise a region of no practical mass could decide everything.
+# A weight counts as at most 10⁶ times the mean. Otherwise a region of almost no mass could decide all.
 _LOG_CAP = math.log(1e6)
 
 
@@ -100,8 +101,8 @@ def draw_batch(
 def _temperature(batch: Batch, power: float, least_ess: Array) -> Array:
     """The largest β ≤ 1 at which q's own draws, weighted by w^(power β), have an ESS of `least_ess`.
 
-    Far from the target one draw has all the weight, and its gradient is mostly noise. Flatter weights point the
-    same way on average, and leave the optimum alone, because β is 1 there.
+    Far from the target one draw has all the weight, and its gradient is mostly noise. Flatter weights point
+    the same way on average, and leave the optimum alone, because β is 1 there.
     """
     log_w = (batch.log_p - batch.log_q)[: batch.is_own.sum()]
     is_live = log_w > -jnp.inf
@@ -125,29 +126,35 @@ def _tempered(batch: Batch, log_terms: Array, beta: Array) -> Array:
     return softmax(jnp.where(log_terms > -jnp.inf, flattened, -jnp.inf)) - jnp.exp(batch.log_share)
 
 
-def variance(batch: Batch, least_ess: Array, is_searching: Array, is_scalar: bool) -> Verdict:
-    """log E_q[w²], with gradient −E_q[w² ∇ log q] / E_q[w²]."""
+def _far_tail(batch: Batch, log_z: Array) -> tuple[Array, Array]:
+    """Whether ∫ p² / q diverges, and the coefficients of a wall that keeps q where it does not.
+
+    Very far out, `decay` is the rate at which p² falls over that at which q does, and must exceed 1. The wall
+    stands only where widening q can achieve that: the decay is not far off, and does not sink with distance.
+    """
+    depth = jnp.where(batch.is_remote & (batch.log_p > -jnp.inf), batch.log_s - batch.log_q, 0)
+    decay = jnp.where(depth > 5, 2 * (log_z + batch.log_s - batch.log_p) / depth, jnp.inf)
+    is_outer = depth > depth.max() / 10
+    outer, inner = jnp.where(is_outer, decay, jnp.inf), jnp.where(is_outer, jnp.inf, decay).min()
+    least, worst = outer.min(), jnp.argmin(outer)
+    is_steady = jnp.where(inner < jnp.inf, inner < 1.6 * least, depth.max() > _REMOTE)
+    is_walled = is_steady & (least > 1 / 16) & (least < 1.05)
+    return least < 1, jnp.where(is_walled & (np.arange(len(depth)) == worst), 2 / depth[worst], 0)
+
+
+def variance(batch: Batch, least_ess: Array, is_searching: Array, is_strict: Array) -> Verdict:
+    """log E_q[w²], with gradient −E_q[w² ∇ log q] / E_q[w²]. The farthest tail counts only if `is_strict`."""
     log_z, log_w = logsumexp(batch.log_mass), batch.log_p - batch.log_q
     log_terms = batch.log_mass + jnp.minimum(log_w, log_z + _LOG_CAP)
     value, beta = logsumexp(log_terms), _temperature(batch, 2, least_ess)
-    coefficients = _tempered(batch, log_terms, beta)
-
-    # Very far out, `decay` is the rate at which p² falls over that at which q does. Below 1, ∫ p² / q diverges.
-    depth = jnp.where(batch.is_remote, batch.log_s - batch.log_q, 0)
-    is_far = depth > jnp.maximum(5, jnp.where(batch.log_p > -jnp.inf, depth, 0).max() / 10)
-    decay = jnp.where(is_far, 2 * (log_z + batch.log_s - batch.log_p) / depth, jnp.inf)
-    worst = jnp.argmin(decay)
-    if is_scalar:
-        # A wall keeps q on the finite side, if that is near. Widening mends an exponential tail; one that falls
-        # as a power it may never mend, so there the wall stands only while q is efficient.
-        is_worthwhile = (depth.max() > _REMOTE) | (value - 2 * log_z < math.log(4))
-        is_walled = (decay[worst] < 1.05) & (decay[worst] > 1 / 16) & is_worthwhile
-        coefficients = coefficients.at[worst].add(jnp.where(is_walled, 2 / depth[worst], 0))
-    capped_share = jnp.where(log_w > log_z + _LOG_CAP - 3, jnp.exp(log_terms - value), 0).sum()
-    return Verdict(value, coefficients, beta < 0.25, decay[worst] < 1, capped_share)
+    diverges, wall = _far_tail(batch, log_z)
+    is_efficient = value - 2 * log_z < math.log(100)
+    coefficients = _tempered(batch, log_terms, beta) + jnp.where(is_strict & is_efficient, wall, 0)
+    capped_share = jnp.where(diverges & (log_w > log_z + _LOG_CAP - 3), jnp.exp(log_terms - value), 0).sum()
+    return Verdict(value, coefficients, beta < 0.25, diverges & is_strict, capped_share)
 
 
-def forward_kl(batch: Batch, least_ess: Array, is_searching: Array, is_scalar: bool) -> Verdict:
+def forward_kl(batch: Batch, least_ess: Array, is_searching: Array, is_strict: Array) -> Verdict:
     """KL(p ‖ q) with p normalised, whose gradient is −E_p[∇ log q]."""
     log_z, beta = logsumexp(batch.log_mass), _temperature(batch, 1, least_ess)
     shares = softmax(batch.log_mass)
@@ -155,7 +162,7 @@ def forward_kl(batch: Batch, least_ess: Array, is_searching: Array, is_scalar: b
     return Verdict(value, _tempered(batch, batch.log_mass, beta), beta < 0.25)
 
 
-def reverse_kl(batch: Batch, least_ess: Array, is_searching: Array, is_scalar: bool) -> Verdict:
+def reverse_kl(batch: Batch, least_ess: Array, is_searching: Array, is_strict: Array) -> Verdict:
     """E_q[log q − log p], which is KL(q ‖ p) − log ∫ p, with gradient −Cov_q(log w, ∇ log q)."""
     log_w = batch.log_p - batch.log_q
     is_live = batch.is_own & (log_w > -jnp.inf)

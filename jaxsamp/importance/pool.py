@@ -97,9 +97,9 @@ def sir(
     Draws are taken one at a time, in proportion to the weights that remain. They approach the target as the
     pool's ESS grows beyond `num_draws`. For draws with no such bias see `iterated_sir` or `rejection`.
 
-    If `pool_size` is a function, such as `lambda t: t**2`, draw t = 1, 2, ... comes from the first `pool_size(t)`
-    candidates (iterative importance resampling), so later draws are better. Should none of those be left with
-    any weight, it takes the next candidate that has some.
+    If `pool_size` is a function, such as `lambda t: t**2`, draw t = 1, 2, ... comes from the first
+    `pool_size(t)` candidates (iterative importance resampling), so later draws are better. Should none of
+    those be left with any weight, it takes the next candidate that has some.
 
     >>> q = js.proposals.StudentT(5.0, 0.0, 1.0)
     >>> js.sir(jax.random.key(0), lambda x: -x**2 / 2, q, 100, pool_size=10_000).position.shape

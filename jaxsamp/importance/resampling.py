@@ -1,7 +1,7 @@
 """Turning weights into indices.
 
-Cumulative weights are kept in fixed point. Float32 sums of a million weights would be wrong by several per cent
-of one weight, and could give a slot to a weight of zero.
+Cumulative weights are kept in fixed point. Float32 sums of a million weights would be wrong by several per
+cent of one weight, and could give a slot to a weight of zero.
 """
 
 import functools
@@ -44,7 +44,7 @@ def _owners(xp: Any, ends: Any, weights: Any, num_draws: int) -> Any:
 
 
 def _in_range(xp: Any, indices: Any, weights: Any) -> Any:
-    """Normalising rounds, which can leave the last slot empty. The heaviest weight is the least upset by it."""
+    """Rounding can leave the last slot empty. It goes to the heaviest weight, which it upsets least."""
     return xp.where(indices < len(weights), indices, xp.argmax(weights)).astype(np.int32)
 
 
@@ -129,8 +129,8 @@ def resample(
     - "multinomial": independent draws. Only this method gives the indices in random order.
 
     With `replace=False` indices are drawn one at a time in proportion to the remaining weights, whatever the
-    `method`. A zero weight is never drawn. Eagerly, a NaN log weight is dropped with a warning, and +inf or too
-    few positive weights is a `SamplingError`. When traced, all three make every index -1.
+    `method`. A zero weight is never drawn. Eagerly, a NaN log weight is dropped with a warning, and +inf or
+    too few positive weights is a `SamplingError`. When traced, all three make every index -1.
 
     >>> print(js.resample(jax.random.key(0), np.log([0.5, 0.25, 0.25]), 4))
     [0 0 1 2]

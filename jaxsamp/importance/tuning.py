@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxsamp.core.checks import check_choice, check_count, check_key
 from jaxsamp.core.status import SamplingError, Status, flag, warn
-from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_traced, size
+from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_traced
 from jaxsamp.importance import moves
 from jaxsamp.importance.descent import Signs, descend, num_averaged
 from jaxsamp.importance.objectives import NUM_GROUPS, OBJECTIVES
-from jaxsamp.proposals.base import Proposal, as_proposal, draw_like
+from jaxsamp.proposals.base import Proposal, as_proposal
 
 
 class Tuned(NamedTuple):
@@ -59,26 +59,25 @@ def _free_names(proposal: Proposal, fixed: str | Collection[str]) -> tuple[str, 
     return free
 
 
-def _troubles(signs: Signs, objective: str, num_steps: int, is_scalar: bool) -> list[tuple[Any, Status, str]]:
+def _troubles(signs: Signs, objective: str, num_steps: int) -> list[tuple[Any, Status, str]]:
     """Everything that can be wrong with a result, worst first: whether it is, its status, and the advice."""
     xp = jnp if is_traced(signs) else np
     noise = xp.sqrt(xp.maximum(signs.gradient_square - signs.gradient**2, 0) / num_averaged(num_steps))
     has_slope = (abs(signs.gradient) > xp.minimum(0.05 + 4 * noise, 0.5)).any()
-    has_light_tails = (signs.infinite_objective > 0.5) & (is_scalar | (signs.capped_share > 1e-3))
     return [
         (signs.invalid_proposal > 0.5, Status.INVALID_PARAMETER, Status.INVALID_PARAMETER.message),
         (
             signs.infinite_density > 0,
             Status.INFINITE_DENSITY,
-            "logdensity or integrand was infinite. If the integrand overflows, add its logarithm to logdensity "
-            "instead.",
+            "logdensity or integrand was infinite. If the integrand overflows, add its logarithm to "
+            "logdensity instead.",
         ),
         (
             signs.no_weight > 0.5,
             Status.NO_WEIGHT,
             "No draw had any weight, however far the proposal was widened or narrowed. "
-            "Start from a wider or nearer proposal that reaches the region where the target and the integrand "
-            "are neither zero nor NaN.",
+            "Start from a wider or nearer proposal that reaches the region where the target and the "
+            "integrand are neither zero nor NaN.",
         ),
         (
             (objective == "reverse_kl") & (signs.infinite_objective > 0),
@@ -87,10 +86,10 @@ def _troubles(signs: Signs, objective: str, num_steps: int, is_scalar: bool) -> 
             "the target is zero. Use a family with the target's support, or another objective.",
         ),
         (
-            (objective == "variance") & has_light_tails,
+            (objective == "variance") & (signs.infinite_objective > 0.5),
             Status.NOT_CONVERGED,
-            "Tuning has not converged: the proposal's tails are too light, so the variance is infinite, however "
-            "small it looks in a sample. Use a family with heavier tails, or js.proposals.defensive.",
+            "Tuning has not converged: the proposal's tails are too light, so the variance is infinite, "
+            "however small it looks in a sample. Use a family with heavier tails, or js.proposals.defensive.",
         ),
         (
             signs.degenerate > 0.5,
@@ -107,8 +106,8 @@ def _troubles(signs: Signs, objective: str, num_steps: int, is_scalar: bool) -> 
         (
             has_slope | (signs.skipped > 0.5),
             Status.NOT_CONVERGED,
-            "Tuning has not converged: the gradient is not yet zero. Raise num_steps or the learning rate, or "
-            "tune again from the result.",
+            "Tuning has not converged: the gradient is not yet zero. Raise num_steps or the learning rate, "
+            "or tune again from the result.",
         ),
         (
             signs.nan_density > 0,
@@ -143,11 +142,12 @@ def tune(
     proposal's own units, so a learning rate of about 0.1 suits every problem. Each step evaluates the target
     `num_draws` times, and the result is the average over the last quarter of the steps.
 
-    `fixed` names parameters to hold: "scale" holds every scale, "mu.scale" that of the part "mu" of a `Joint`,
-    and "0" the first component of a `Mixture`. The wide part of a `defensive` mixture is always held.
+    `fixed` names parameters to hold: "scale" holds every scale, "mu.scale" that of the part "mu" of a
+    `Joint`, and "0" the first component of a `Mixture`. The wide part of a `defensive` mixture is always
+    held.
 
-    Called eagerly, it warns if it has not converged or the variance is infinite, and raises `SamplingError` if
-    no draw ever has weight. When traced, read `status` or `converged`.
+    Called eagerly, it warns if it has not converged or the variance is infinite, and raises `SamplingError`
+    if no draw ever has weight. When traced, read `status` or `converged`.
 
     >>> tuned = js.tune(jax.random.key(0), lambda x: -x, js.proposals.Exponential(3.0), integrand=lambda x: x)
     >>> print(f"{tuned.proposal.rate:.2f}")
@@ -174,14 +174,11 @@ def tune(
     proposal, history, num_skipped, signs = descend(
         key, logdensity, integrand, proposal, names, objective, optimizer, num_steps, num_draws
     )
-    is_scalar = size(draw_like(proposal)) == 1
     if is_traced(signs):
-        flags = [
-            flag(holds, status) for holds, status, _ in _troubles(signs, objective, num_steps, is_scalar)
-        ]
+        flags = [flag(holds, status) for holds, status, _ in _troubles(signs, objective, num_steps)]
         return Tuned(proposal, history, functools.reduce(jnp.maximum, flags), num_skipped)
 
-    troubles = _troubles(jax.device_get(signs), objective, num_steps, is_scalar)
+    troubles = _troubles(jax.device_get(signs), objective, num_steps)
     _, status, advice = next((trouble for trouble in troubles if trouble[0]), (False, Status.OK, ""))
     if status.is_error:
         raise SamplingError(advice)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxsamp.core.checks import check_count, check_key, evaluate
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.status import SamplingError, Status, flag, warn
-from jaxsamp.core.tree import LogDensity, Node, PyTree, as_function, float_dtype, is_numeric, is_traced
+from jaxsamp.core.tree import LogDensity, Node, PyTree, as_function, float_dtype, is_numeric, is_traced, ravel
 from jaxsamp.diagnostics.psis import pareto_k, psis
 from jaxsamp.importance import estimates
 from jaxsamp.importance.batches import map_batches
@@ -26,7 +26,7 @@ def log_densities(logdensity: LogDensity, proposal: Proposal, draws: PyTree) -> 
 
 
 def pareto_limit(num_draws: int) -> float:
-    """The largest k̂ to trust: 0.7, or less once it is two standard errors above the 0.5 of infinite variance."""
+    """The largest k̂ to trust: 0.7, or two standard errors above the 0.5 of infinite variance if less."""
     return min(0.7, 0.5 + 3 / math.sqrt(3 * math.sqrt(num_draws)))
 
 
@@ -63,27 +63,31 @@ class Weighted(Node):
     def expect(self, f: Callable[[PyTree], PyTree], *, smooth: bool = False) -> Estimate:
         """The self-normalised estimate Σ w f(x) / Σ w of E[f], for a target known only up to a constant.
 
-        `f` takes one draw and returns any pytree of numbers. `smooth=True` uses Pareto-smoothed weights, which
-        trades a little bias for less variance when the weights are heavy-tailed.
+        `f` takes one draw and returns any pytree of numbers. `smooth=True` uses Pareto-smoothed weights,
+        which trades a little bias for less variance when the weights are heavy-tailed.
         """
         self._check_single()
         log_weights = psis(self.log_weights).log_weights if smooth else self.log_weights
-        estimate, terms = _average(estimates.self_normalised, as_function(f, "f"), self.position, log_weights)
-        self._review(estimate, terms)
+        estimate, *evidence = _average(
+            estimates.self_normalised, as_function(f, "f"), self.position, log_weights
+        )
+        self._review(estimate, *evidence)
         return estimate
 
     def integrate(self, f: Callable[[PyTree], PyTree]) -> Estimate:
-        """The unbiased estimate Σ w f(x) / n of ∫ f exp(logdensity), which is E[f] for a normalised target."""
+        """The unbiased estimate Σ w f(x) / n of ∫ f exp(logdensity): E[f] if the target is normalised."""
         self._check_single()
-        estimate, terms = _average(estimates.plain, as_function(f, "f"), self.position, self.log_weights)
-        self._review(estimate, terms, " Or exp(logdensity) underflows: add a constant to logdensity.")
+        estimate, *evidence = _average(estimates.plain, as_function(f, "f"), self.position, self.log_weights)
+        self._review(
+            estimate, *evidence, other_cause=" Or exp(logdensity) underflows: add a constant to logdensity."
+        )
         return estimate
 
     def _check_single(self) -> None:
         if np.shape(self.ess):
             raise ValueError("These are several sets of draws: call expect and integrate inside jax.vmap.")
 
-    def _review(self, estimate: Estimate, terms: Array, other_cause: str = "") -> None:
+    def _review(self, estimate: Estimate, terms: Array, spread: Array, *, other_cause: str = "") -> None:
         """Good weights do not vouch for the products of weights and f, so look at those too."""
         if is_traced(estimate):
             return
@@ -97,14 +101,13 @@ class Weighted(Node):
                 "The estimate is 0 ± 0. No draw may have reached the region where f is not zero: tune the "
                 f"proposal with integrand=f.{other_cause}"
             )
-        squares, limit = np.square(np.asarray(terms)), pareto_limit(len(terms))
-        if self.pareto_k <= limit and squares.sum() ** 2 < 10 * np.square(squares).sum():
+        if float(spread) < 5 and len(terms) > 100 and self.pareto_k <= pareto_limit(len(terms)):
             with np.errstate(divide="ignore"):
-                k = pareto_k(np.log(squares) / 2)
-            if k > 0.7 and len(terms) > 100:
+                k = pareto_k(np.log(np.abs(np.asarray(terms))))
+            if k > 0.7:
                 warn(
-                    f"A few draws dominate this estimate (Pareto k̂ of weight × f is {k:.2f}), so its standard "
-                    "error is unreliable. Tune the proposal with integrand=f, or take more draws."
+                    f"A few draws dominate this estimate (Pareto k̂ of weight × f is {k:.2f}), so its "
+                    "standard error is unreliable. Tune the proposal with integrand=f, or take more draws."
                 )
 
 
@@ -117,34 +120,32 @@ def as_values(values: PyTree, name: str, like: Array) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnames="rule")
-def _average(rule: Any, f: Any, position: PyTree, log_weights: Array) -> tuple[Estimate, Array]:
-    """The estimate, and the error terms of the entry of f that rests on the fewest draws."""
+def _average(rule: Any, f: Any, position: PyTree, log_weights: Array) -> tuple[Estimate, Array, Array]:
+    """The estimate, the error terms of the entry of f that rests on the fewest draws, and their spread."""
     values = map_batches(lambda x: as_values(f(x), "f", log_weights), position)
     leaves, structure = jax.tree.flatten(values)
-    means, errors, terms = zip(*(rule(log_weights, leaf) for leaf in leaves), strict=True)
+    means, errors, terms, spreads = zip(*(rule(log_weights, leaf) for leaf in leaves), strict=True)
     columns = jnp.concatenate([part.reshape(len(log_weights), -1) for part in terms], axis=1)
-    spread = jnp.square(columns).sum(0)
-    worst = jnp.argmin(jnp.where(spread > 0, spread, jnp.inf))
-    return Estimate(structure.unflatten(means), structure.unflatten(errors)), columns[:, worst]
+    spread = jnp.where(ravel(spreads) > 0, ravel(spreads), jnp.inf)
+    estimate = Estimate(structure.unflatten(means), structure.unflatten(errors))
+    return estimate, columns[:, jnp.argmin(spread)], spread.min()
 
 
-@functools.partial(jax.jit, static_argnames="num_draws")
-def _weigh(key: Array, logdensity: LogDensity, proposal: Proposal, num_draws: int) -> tuple[Weighted, Array]:
-    position = proposal.sample(key, num_draws)
+@jax.jit
+def _weigh(logdensity: LogDensity, proposal: Proposal, position: PyTree) -> tuple[Weighted, Array]:
     log_p, log_q = log_densities(logdensity, proposal, position)
     log_weights = jnp.where(log_p > -jnp.inf, log_p - log_q, -jnp.inf)
     log_weights = jnp.where(log_q > -jnp.inf, log_weights, jnp.nan)
     log_mean, error, ess = estimates.summarise_weights(log_weights)
-    num_nan, peak = jnp.isnan(log_p).sum(), log_weights.max()
+    num_nan, peak = jnp.isnan(log_p).sum(dtype=log_weights.dtype), log_weights.max()  # floats sum fastest
     flags = [
         flag(num_nan > 0, Status.NAN_PROPOSAL),
         flag(peak == -jnp.inf, Status.NO_WEIGHT),
-        flag(num_nan == num_draws, Status.NAN_DENSITY),
+        flag((peak == -jnp.inf) & (num_nan > len(log_p) / 2), Status.NAN_DENSITY),
         flag(peak == jnp.inf, Status.INFINITE_DENSITY),
-        flag(jnp.isnan(log_weights).any(), Status.INVALID_PARAMETER),
+        flag(jnp.isnan(log_mean) & (peak != jnp.inf), Status.INVALID_PARAMETER),
     ]
     weighted = Weighted(
-        position=position,
         log_weights=log_weights,
         ess=ess,
         log_normalizer=Estimate(log_mean, error),
@@ -155,10 +156,12 @@ def _weigh(key: Array, logdensity: LogDensity, proposal: Proposal, num_draws: in
 
 def weigh(key: Array, logdensity: LogDensity, proposal: Proposal, num_draws: int) -> tuple[Weighted, Array]:
     """`importance_sample` with no checks and no alarms, and the number of NaN log densities."""
-    weighted, num_nan = _weigh(key, logdensity, proposal, num_draws)
+    # Compiled apart, or XLA would make the draws afresh for each of their uses.
+    position = proposal.sample(key, num_draws)
+    weighted, num_nan = _weigh(logdensity, proposal, position)
     log_weights = weighted.log_weights
     k = pareto_k(log_weights if is_traced(log_weights) else np.asarray(log_weights))
-    return weighted._replace(pareto_k=k), num_nan
+    return weighted._replace(position=position, pareto_k=k), num_nan
 
 
 def raise_for(status: Status) -> None:
@@ -200,8 +203,8 @@ def importance_sample(key: Array, logdensity: LogDensity, proposal: Any, num_dra
     """Draw from `proposal`, and weight each draw x by w = exp(logdensity(x)) / q(x).
 
     The result has `position`, `log_weights`, `ess`, `pareto_k`, `log_normalizer`, and the methods `expect(f)`
-    and `integrate(f)`. An `Estimate` has `value` and `std_error`. The target is evaluated in batches, so memory
-    grows with the draws alone.
+    and `integrate(f)`. An `Estimate` has `value` and `std_error`. The target is evaluated in batches, so
+    memory grows with the draws alone.
 
     Called eagerly, it warns if the weights are too heavy-tailed for the error bars to hold, and raises
     `SamplingError` if no draw has weight. When traced, read `pareto_k` and `status`.

@@ -46,9 +46,13 @@ class Elliptical(Proposal):
         batch_shape(x, np.shape(self.loc))
         dtype = float_dtype(self, x)
         factor, centred = jnp.asarray(self.cholesky, dtype), jnp.asarray(x, dtype) - self.loc
-        rows = centred.reshape(-1, len(factor))
-        z = lax.linalg.triangular_solve(factor, rows, left_side=False, lower=True, transpose_a=True)
-        diagonal = jnp.where(np.eye(len(factor), dtype=bool), factor, 0).sum(0)
+        rows, eye = centred.reshape(-1, len(factor)), np.eye(len(factor), dtype=dtype)
+        solve = lambda b: lax.linalg.triangular_solve(
+            factor, b, left_side=False, lower=True, transpose_a=True
+        )
+        # A solve with many rows starts BLAS's threads, which is very slow on a busy CPU.
+        z = matmul(rows, solve(eye)) if len(factor) <= max(24, len(rows)) else solve(rows)
+        diagonal = jnp.where(eye == 1, factor, 0).sum(0)
         return z.reshape(centred.shape), jnp.log(diagonal).sum()
 
 
@@ -73,8 +77,8 @@ class MultivariateNormal(Elliptical):
 class MultivariateStudentT(Elliptical):
     """Student's t distribution on vectors of length d: loc + N(0, Σ) / √(χ²(df) / df).
 
-    q(x) ∝ (1 + (x − loc)ᵀ Σ⁻¹ (x − loc) / df)^(−(df + d) / 2). `covariance` is Σ, the covariance of the normal
-    vector; that of the draws is Σ df / (df − 2).
+    q(x) ∝ (1 + (x − loc)ᵀ Σ⁻¹ (x − loc) / df)^(−(df + d) / 2). `covariance` is Σ, the covariance of the
+    normal vector; that of the draws is Σ df / (df − 2).
 
     >>> q = js.proposals.MultivariateStudentT(4.0, [0.0, 0.0], [[1.0, 0.5], [0.5, 1.0]])
     >>> print(f"{q.log_prob(jnp.ones(2)):.4f}")

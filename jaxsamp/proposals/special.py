@@ -35,8 +35,24 @@ def student_log_constant(df: Array, dimension: int) -> Array:
 
 def log1p_square(z: Array) -> Array:
     """log(1 + z²), also where z² overflows."""
-    size, big = jnp.abs(z), 1e15
-    return jnp.log1p(jnp.square(jnp.minimum(size, big))) + 2 * jnp.log(jnp.maximum(size / big, 1))
+    size = jnp.abs(z)
+    is_huge = size > 1e17
+    return jnp.log1p(size * jnp.where(is_huge, 1, size)) * (1 + is_huge.astype(z.dtype))
+
+
+def sin_pi(x: Array) -> Array:
+    """sin(π x) for |x| ≤ ½, by a series that vectorises, which XLA's own sine does not."""
+    angle = math.pi * x
+    series: Any = 1.0
+    for n in range(20 if x.dtype == np.float64 else 12, 0, -2):
+        series = 1 - series * (angle * angle) * (1 / (n * (n + 1)))
+    return angle * series
+
+
+def uniform_pair(key: Array, shape: tuple[int, ...], dtype: Any) -> tuple[Array, ...]:
+    """Two arrays of uniforms. Slicing them out of one would stop XLA from vectorising the generator."""
+    count = math.prod(shape)
+    return tuple(random.to_uniform(random.words(key, count, at), dtype).reshape(shape) for at in (0, count))
 
 
 def keep_finite(x: Array, positive: bool = False) -> Array:

@@ -105,7 +105,7 @@ class Cauchy(LocationScale):
 
     def _draw(self, key: Array, shape: Shape, dtype: Any) -> Array:
         u = random.uniform(key, shape, dtype)
-        return self.loc - self.scale / jnp.tan(math.pi * jnp.where(u > 0.5, u - 1, u))
+        return self.loc + self.scale * special.sin_pi(u - 0.5) / special.sin_pi(jnp.minimum(u, 1 - u))
 
     def _log_density(self, x: Array) -> Array:
         return -special.log1p_square((x - self.loc) / self.scale) - jnp.log(math.pi * self.scale)
@@ -132,10 +132,10 @@ class StudentT(Univariate):
         )
 
     def _draw(self, key: Array, shape: Shape, dtype: Any) -> Array:
-        u, v = random.uniform(key, (2, *shape), dtype)
+        u, v = special.uniform_pair(key, shape, dtype)
         power = -jnp.log(u) / self.df
         radius = jnp.exp(power) * jnp.sqrt(-self.df * jnp.expm1(-2 * power))
-        return special.keep_finite(self.loc + self.scale * radius * jnp.cos(math.pi * v))
+        return special.keep_finite(self.loc + self.scale * radius * special.sin_pi(v - 0.5))
 
     def _log_density(self, x: Array) -> Array:
         kernel = special.log1p_square((x - self.loc) / (self.scale * jnp.sqrt(self.df)))

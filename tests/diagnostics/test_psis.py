@@ -37,6 +37,12 @@ def test_traced_agrees_with_eager_and_flags_nan():
     assert np.isnan(traced.pareto_k[3])
 
 
+def test_traced_float64_keeps_its_precision(x64):
+    log_weights = pareto_log_weights(0.6, 2000) - 1e6
+    for traced, eager in zip(jax.jit(psis)(log_weights), psis(log_weights), strict=True):
+        np.testing.assert_allclose(traced, eager, atol=1e-9)
+
+
 def test_a_shift_changes_nothing():
     log_weights = pareto_log_weights(0.6, 4000)
     plain, shifted = psis(log_weights), psis(log_weights - 1500)

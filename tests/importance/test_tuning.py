@@ -132,6 +132,14 @@ def test_a_multivariate_proposal_in_mixed_units():
     np.testing.assert_allclose((q.covariance - covariance) / np.outer(scales, scales), 0, atol=0.02)
 
 
+def test_a_rare_event_in_two_dimensions_gets_a_finite_variance():
+    start = P.MultivariateNormal(np.zeros(2), np.eye(2))
+    q = js.tune(KEY, start.log_prob, start, integrand=lambda x: x.sum() > 12).proposal
+    np.testing.assert_allclose(q.loc, 6.04, rtol=0.02)
+    across, along = np.linalg.eigvalsh(q.covariance)
+    assert 0.5 < across < 0.6 and along == pytest.approx(1, rel=0.04)
+
+
 def two_modes(share, shift, unit, x):
     return P.Mixture([P.Normal(-3.0, 1.0), P.Normal(4.0, 0.5)], [share, 1 - share]).log_prob(x / unit - shift)
 
