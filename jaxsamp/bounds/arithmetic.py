@@ -84,6 +84,16 @@ def _divide(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
     return multiply(a, result)
 
 
+def _share(node: Expr, basis: Basis, a: Value, total: Value, rest: Value) -> Value:
+    """a / total, where total = a + rest. If neither term is negative, it rises with a and falls with rest."""
+    result = _divide(node, basis, a, total)
+    ends = Span(*(1 / (1 + jnp.abs(q / p)) for p, q in zip(a.span, rest.span[::-1], strict=True))).pad(8)
+    unit = Span(*(np.asarray(end, node.dtype) for end in (-0.0, 1))).meet(ends)
+    holds = (a.span.lower >= 0) & (rest.span.lower >= 0)
+    unit = Span(jnp.where(total.span.upper == jnp.inf, -0.0, unit.lower), unit.upper)  # if the sum overflows
+    return result._replace(span=choose(holds, result.span.meet(unit), result.span))
+
+
 def _prefer(form: Span, other: Span, for_lower: Any, for_upper: Any) -> Span:
     """`form`, with the ends of `other` where they are asked for and finite."""
     count = max(len(form.lower), len(other.lower))
@@ -114,7 +124,7 @@ def _log1p_square(node: Expr, basis: Basis, z: Value, plain: Value) -> Value:
 
 
 def _steep(curve: curves.Curve, curvature: Callable[[Array], Array], basis: Basis, x: Value) -> Value:
-    """A curve that outgrows a normal proposal's square. That shows with a second-order term, if it is cheap."""
+    """A curve that outgrows a normal proposal's square. A second-order term shows that."""
     is_cheap = (
         x.form and len(x.form.lower) == basis.num_linear and x.form.lower.size <= _MAX_STEEP_COEFFICIENTS
     )
@@ -209,6 +219,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "sub": lambda node, basis, a, b: add(a, negate(b)),
     "mul": _product,
     "div": _divide,
+    "share": _share,
     "square": _square,
     **dict.fromkeys(("log", "log1p"), lambda node, basis, x: logarithm(node.name, basis, x)),
     "log1p_square": _log1p_square,

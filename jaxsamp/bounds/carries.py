@@ -1,7 +1,7 @@
 """Treats what a loop carries as further coordinates of the box, for the length of one round.
 
-A carry that enters a round twice, as in level + rate * (y - level), would otherwise widen by a fixed factor in
-every round, on however small a box. As a coordinate it cancels, and widens only as the loop itself stretches it.
+A carry that enters a round twice, as in level + rate * (y - level), would otherwise widen by a fixed factor
+in every round, on however small a box. As a coordinate it cancels, and widens only as the loop stretches it.
 """
 
 from collections.abc import Sequence

@@ -186,7 +186,7 @@ def _hazard(x: Array) -> Array:
 
 
 def lookup(name: str, x: Span) -> Curve:
-    """The curve of a primitive in `NAMES`. Errors depend on the type, and some on the size of the argument."""
+    """The curve of a primitive in `NAMES`. Errors depend on the type, and some on the argument."""
     eps = epsilon(x.lower)
     if name in _SPECIAL:
         return _SPECIAL[name](x, eps)

@@ -66,6 +66,8 @@ def evaluate(
                 for arg in loose.intersection(node.args):
                     loose.remove(arg)
                     known[arg] = _tighten(basis, known[arg])
+                if num_varying == 2 and node.name == "mul" and not basis.is_rich:
+                    loose.add(node)  # in a loop, where slack compounds
             known[node] = _apply(node, basis, [known[arg] for arg in node.args], logarithms)
     return [known[node] for node in outputs]
 

@@ -102,6 +102,16 @@ def _product(graph: Graph, node: Expr) -> Expr | None:
     return result
 
 
+def _quotient(graph: Graph, node: Expr) -> Expr | None:
+    """a / (a + c) is a share, and a divisor that many entries have in common is inverted once."""
+    a, b = node.args
+    if not b.varies or not jnp.issubdtype(node.dtype, jnp.floating):
+        return None
+    if b.name == "add" and a in b.args and a.varies:
+        return graph.node("share", [a, b, b.args[b.args[0] is a]], node.aval)
+    return graph.call(lambda a, b: a * (1 / b), a, b) if b.shape != node.shape else None
+
+
 def _power(graph: Graph, node: Expr) -> Expr | None:
     base = node.args[0]
     power = node.params["y"] if node.name == "integer_pow" else node.args[1].number
@@ -250,7 +260,7 @@ _REWRITES: dict[str, Callable[[Graph, Expr], Expr | None]] = {
     **dict.fromkeys(("eq", "ne", "is_finite"), _finite_test),
     "add": _logsumexp,
     "sub": _softmax,
-    "div": _softmax,
+    "div": lambda graph, node: _softmax(graph, node) or _quotient(graph, node),
     "clamp": _as(lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)),
     "reduce_prod": _as(_reduce_prod, "axes"),
     "cumprod": _as(

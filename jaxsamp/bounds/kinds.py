@@ -41,7 +41,7 @@ class Box(Node):
     `low` and `high` have the structure of a position, and their entries may be infinite. `upper` is a JAX
     function that returns a scalar. The nearer it comes to the maximum as boxes shrink, the shorter the search.
 
-    >>> bound = js.bounds.Box(lambda low, high: -jnp.clip(3.0, low, high) ** 2 + 6 * jnp.clip(3.0, low, high))
+    >>> bound = js.bounds.Box(lambda low, high: 9 - (jnp.clip(3.0, low, high) - 3) ** 2)
     >>> float(bound.upper(-jnp.inf, 1.0))
     5.0
 

@@ -1,20 +1,15 @@
 """Rules for sums of many terms. Each term is widened by its share of the rounding error."""
 
-import functools
 import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxsamp.bounds.arithmetic import Rule, multiply
 from jaxsamp.bounds.forms import Basis, Value
 from jaxsamp.bounds.graph import Expr
 from jaxsamp.bounds.spans import Span, choose, epsilon, everything, point
 from jaxsamp.core.tree import matmul
-
-# On a CPU, a sum this short is quicker written out, because it then fuses with its neighbours.
-_MAX_UNROLLED = 4
 
 
 def _ulps(count: int, in_sequence: bool) -> float:
@@ -23,19 +18,12 @@ def _ulps(count: int, in_sequence: bool) -> float:
     return 1 + ((count + ulps) / 2 if in_sequence else ulps)
 
 
-def _total(x: Array, axes: tuple[int, ...]) -> Array:
-    if len(axes) == 1 and 0 < x.shape[axes[0]] <= _MAX_UNROLLED:
-        terms = (lax.index_in_dim(x, i, axes[0], keepdims=False) for i in range(x.shape[axes[0]]))
-        return functools.reduce(jnp.add, terms)
-    return jnp.sum(x, axes)
-
-
 def _add_up(x: Value, axes: tuple[int, ...]) -> Value:
     """The sum of terms that are already widened. One that is -inf all over the box keeps it there."""
-    span = x.span.map(lambda end: _total(end, axes))
+    span = x.span.map(lambda end: jnp.sum(end, axes))
     span = Span(span.lower, jnp.where(jnp.isnan(span.upper), -jnp.inf, span.upper)).settle()
     nan = x.nan.any(axes) | ((x.span.lower == -jnp.inf).any(axes) & (x.span.upper == jnp.inf).any(axes))
-    return Value(span, nan, x.form and x.form.map(lambda rows: _total(rows, tuple(i + 1 for i in axes))))
+    return Value(span, nan, x.form and x.form.map(lambda rows: jnp.sum(rows, tuple(i + 1 for i in axes))))
 
 
 def _padded(node: Expr, x: Value) -> Value:
