@@ -71,7 +71,10 @@ def _square(node: Expr, basis: Basis, x: Value) -> Value:
 
 
 def _divide(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
+    """`b` comes at its own shape, so that a divisor which many entries have in common is inverted once."""
+    a = forms.broadcast(a, node.shape)
     if b.span.is_point:
+        b = forms.broadcast(b, node.shape)
         with np.errstate(all="ignore"):
             inverse = np.ones((), node.dtype) / b.span.lower
         return multiply(a, Value(point(inverse), b.nan))
@@ -81,7 +84,7 @@ def _divide(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
         at_pole, size, power = monomial(basis, b.form)
         rows = point(1 / size.upper).times(point(log_rows(jnp.ones_like(size.upper), power)), 4)
         result = result._replace(form=_prefer(result.form, rows, at_pole, False))
-    return multiply(a, result)
+    return multiply(a, forms.broadcast(result, node.shape))
 
 
 def _share(node: Expr, basis: Basis, a: Value, total: Value, rest: Value) -> Value:

@@ -93,7 +93,7 @@ def _apply(node: Expr, basis: Basis, args: list[Any], logarithms: Logarithms) ->
         return _scan(node, basis, args, logarithms) if node.name == "scan" else _while(node, basis, args)
     rule = _rule(node)
     operands = [as_value(arg) for arg in args]
-    if node.name in _ELEMENTWISE:
+    if node.name in _ELEMENTWISE and (node.name != "div" or jnp.issubdtype(node.dtype, jnp.integer)):
         operands = [forms.broadcast(x, node.shape) for x in operands]
     result = rule(node, basis, *operands)
     if node.name in ("log", "log1p") and not basis.is_strict and node.dtype.itemsize >= 4:

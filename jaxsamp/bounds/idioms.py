@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsamp.bounds.graph import AFFINE, NONLINEAR, RESHAPES, Expr, Graph, variable
+from jaxsamp.bounds.graph import NONLINEAR, Expr, Graph, variable
 from jaxsamp.proposals.special import log1p_square
 
 # Elementwise functions with rules of their own: their arity, and primitives of which they use at least one.
@@ -103,13 +103,13 @@ def _product(graph: Graph, node: Expr) -> Expr | None:
 
 
 def _quotient(graph: Graph, node: Expr) -> Expr | None:
-    """a / (a + c) is a share, and a divisor that many entries have in common is inverted once."""
+    """a / (a + c) is a share."""
     a, b = node.args
     if not b.varies or not jnp.issubdtype(node.dtype, jnp.floating):
         return None
     if b.name == "add" and a in b.args and a.varies:
         return graph.node("share", [a, b, b.args[b.args[0] is a]], node.aval)
-    return graph.call(lambda a, b: a * (1 / b), a, b) if b.shape != node.shape else None
+    return None
 
 
 def _power(graph: Graph, node: Expr) -> Expr | None:
@@ -146,20 +146,6 @@ def _dot(graph: Graph, node: Expr) -> Expr:
     if all(x.varies for x in factors) or not jnp.issubdtype(node.dtype, jnp.floating):
         return graph.node("reduce_sum", [graph.call(jnp.multiply, *factors)], node.aval, **params)
     return graph.node("weighted_sum", sorted(factors, key=lambda x: x.varies), node.aval, **params)
-
-
-def _is_position(node: Expr) -> bool:
-    """Whether the entries of `node` are entries of x, which are finite even where the box is unbounded."""
-    while node.name in (*RESHAPES, "item", "split", "unstack"):
-        node = node.args[0]
-    return node.name == "input" and node.degree == AFFINE
-
-
-def _finite_test(graph: Graph, node: Expr) -> Expr | None:
-    """isfinite(x), and x == inf."""
-    if _is_position(node.args[0]) and (node.name == "is_finite" or node.args[1].number in (-np.inf, np.inf)):
-        return graph.constant(np.full(node.shape, node.name != "eq"), node.aval)
-    return None
 
 
 def _reduce_prod(x: Array, axes: tuple[int, ...]) -> Array:
@@ -257,10 +243,10 @@ _REWRITES: dict[str, Callable[[Graph, Expr], Expr | None]] = {
     "pow": _power,
     "integer_pow": _power,
     "dot_general": _dot,
-    **dict.fromkeys(("eq", "ne", "is_finite"), _finite_test),
     "add": _logsumexp,
     "sub": _softmax,
     "div": lambda graph, node: _softmax(graph, node) or _quotient(graph, node),
+    "one_minus_square": _as(lambda x: (1 + x) * (1 - x)),
     "clamp": _as(lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)),
     "reduce_prod": _as(_reduce_prod, "axes"),
     "cumprod": _as(

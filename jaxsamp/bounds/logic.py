@@ -11,7 +11,7 @@ import numpy as np
 from jaxsamp.bounds import forms
 from jaxsamp.bounds.arithmetic import Rule
 from jaxsamp.bounds.forms import Basis, Value
-from jaxsamp.bounds.graph import Expr
+from jaxsamp.bounds.graph import AFFINE, RESHAPES, Expr
 from jaxsamp.bounds.spans import Span, choose, everything, point
 
 
@@ -28,14 +28,25 @@ def _less(compare: Any, a: Value, b: Value) -> Value:
     return discrete(Span(surely, compare(a.span.lower, b.span.upper)))
 
 
+def _is_position(node: Expr) -> bool:
+    """Whether the entries of `node` are entries of x, which are finite even where the box is unbounded."""
+    while node.name in (*RESHAPES, "item", "split", "unstack"):
+        node = node.args[0]
+    return node.name == "input" and node.degree == AFFINE
+
+
 def _equal(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
     if node.args[0] is node.args[-1] and len(node.args) == 2:  # the test for NaN
         return discrete(Span(~a.nan, np.ones(node.shape, bool)))
+    if _is_position(node.args[0]) and node.args[-1].number in (-np.inf, np.inf):
+        return discrete(point(np.zeros(node.shape, bool)))
     below, above = _less(jnp.less_equal, a, b).span, _less(jnp.less_equal, b, a).span
     return discrete(Span(below.lower & above.lower, below.upper & above.upper))
 
 
 def _is_finite(node: Expr, basis: Basis, x: Value) -> Value:
+    if _is_position(node.args[0]):
+        return discrete(point(np.ones(node.shape, bool)))
     possibly = (x.span.lower < jnp.inf) & (x.span.upper > -jnp.inf)
     return discrete(Span(~x.nan & ~x.span.is_unbounded(), possibly))
 
@@ -87,6 +98,25 @@ def _convert(node: Expr, basis: Basis, x: Value) -> Value:
         return Value(x.span.map(cast), x.nan, x.form and x.form.map(cast))
     form = x.form.map(cast).pad() if x.form and new.itemsize >= 4 else None
     return Value(x.span.map(cast).pad(), x.nan, form)
+
+
+def _bits(node: Expr, basis: Basis, x: Value) -> Value:
+    """A float's bits, as `signbit` reads them, rise with its size. Other casts may give anything."""
+    whole = everything(node.dtype).map(lambda end: np.broadcast_to(end, node.shape))
+    old = node.args[0]
+    if not (jnp.issubdtype(old.dtype, jnp.floating) and node.dtype.kind == "i" and old.shape == node.shape):
+        return Value(whole, np.full(node.shape, jnp.issubdtype(node.dtype, jnp.floating)))
+    has_one_sign = ~x.span.has_zero() & ~x.nan
+    return discrete(
+        choose(has_one_sign, point(node.bind(x.span.lower)).hull(point(node.bind(x.span.upper))), whole)
+    )
+
+
+def _shift(node: Expr, basis: Basis, x: Value, places: Value) -> Value:
+    is_known = (places.span.lower == places.span.upper) & (node.dtype.kind == "i")
+    return discrete(
+        choose(is_known, x.span.map(lambda end: node.bind(end, places.span.lower)), everything(node.dtype))
+    )
 
 
 def on_integers(rule: Rule) -> Rule:
@@ -143,6 +173,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "ne": lambda node, basis, a, b: _not(_equal(node, basis, a, b)),
     "is_finite": _is_finite,
     "select_n": _select,
+    "shift_right_arithmetic": _shift,
     "convert_element_type": _convert,
 }
 BOOLEAN: dict[str, Rule] = {
@@ -150,4 +181,4 @@ BOOLEAN: dict[str, Rule] = {
     "not": lambda node, basis, x: _not(x),
     "xor": _exclusive_or,
 }
-OTHERS: dict[str, Rule] = {"argmax": _arg_extreme, "argmin": _arg_extreme}
+OTHERS: dict[str, Rule] = {"argmax": _arg_extreme, "argmin": _arg_extreme, "bitcast_convert_type": _bits}
