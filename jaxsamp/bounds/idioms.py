@@ -18,7 +18,7 @@ from jaxsamp.proposals.special import log1p_square
 # Elementwise functions with rules of their own: their arity, and primitives of which they use at least one.
 _TEMPLATES = {
     "logaddexp": (2, {"log1p"}),
-    "log1p_square": (1, {"min"}),
+    "log1p_square": (1, {"log1p"}),
     "ndtr": (1, {"erfc", "polynomial"}),
     "log_ndtr": (1, {"erfc", "polynomial"}),
     "betaln": (2, {"lgamma"}),

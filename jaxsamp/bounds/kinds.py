@@ -39,7 +39,7 @@ class Box(Node):
     """A bound for each box: log r(x) <= `upper(low, high)` wherever low <= x <= high.
 
     `low` and `high` have the structure of a position, and their entries may be infinite. `upper` is a JAX
-    function that returns a scalar. The nearer it comes to the maximum as boxes shrink, the shorter the search.
+    function that returns a scalar. The nearer it is to the maximum on small boxes, the shorter the search.
 
     >>> bound = js.bounds.Box(lambda low, high: 9 - (jnp.clip(3.0, low, high) - 3) ** 2)
     >>> float(bound.upper(-jnp.inf, 1.0))

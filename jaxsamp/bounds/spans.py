@@ -7,6 +7,7 @@ The widening is relative, so zeros keep their sign and infinities stay as they a
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,16 +21,22 @@ def negligible(x: Any) -> float:
     return float(jnp.finfo(x.dtype).tiny) / epsilon(x)
 
 
+@jax.jit  # this is most of every rule, and a call is quicker to trace than its steps
+def _scale_away(x: Any, if_positive: Any, otherwise: Any) -> Any:
+    return x * jnp.where(x > 0, if_positive, otherwise).astype(x.dtype)
+
+
 def up(x: Any, ulps: Any = 2) -> Any:
     """`x` raised by `ulps` times the relative precision of its type."""
     step = ulps * epsilon(x)
-    return x * jnp.where(x > 0, 1 + step, 1 - step).astype(x.dtype)
+    return _scale_away(x, 1 + step, 1 - step)
 
 
 def down(x: Any, ulps: Any = 2) -> Any:
     return up(x, -ulps)
 
 
+@jax.jit
 def _product(a: Any, b: Any) -> Any:
     """a * b, where a zero wins over an infinite end, since that stands for ever larger finite numbers."""
     product = a * b

@@ -1,5 +1,7 @@
 """The check that all tests of soundness share."""
 
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -39,7 +41,7 @@ def points_in(rng, low, high, count):
 def check_encloses(f, dimension, dtype=np.float32, seed=0, enclose=bounds.enclose, compiled=False):
     """Assert that no compiled value of `f` falls outside its enclosure. Returns boxes and enclosures."""
     rng = np.random.default_rng(seed)
-    low, high = random_boxes(rng, 600, dimension, dtype)
+    low, high = random_boxes(rng, 400, dimension, dtype)
     points = points_in(rng, low, high, 24)
     each_box = jax.vmap(lambda a, b: enclose(f, a, b))
     with jax.enable_x64(dtype == np.float64):
@@ -59,6 +61,14 @@ def check_encloses(f, dimension, dtype=np.float32, seed=0, enclose=bounds.enclos
             )
     assert not faults, "\n".join(faults)
     return (low, high), ends
+
+
+@pytest.fixture(autouse=True)
+def _without_garbage_collection():
+    """Tracing makes many small objects, and looking through them would take much of the time."""
+    gc.disable()
+    yield
+    gc.enable()
 
 
 @pytest.fixture

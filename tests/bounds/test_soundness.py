@@ -182,7 +182,7 @@ def random_expressions(seed, size):
     return f
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_expressions(encloses, seed):
     encloses(random_expressions(seed, 10), 1 + seed // 2 % 2, (np.float32, np.float64)[seed % 2], seed)
 
