@@ -84,6 +84,7 @@ def _smooth_tail(xp: Any, top: Any) -> tuple[Any, Any]:
 
 def _largest(log_weights: Any) -> tuple[Any, Any]:
     """The indices of the tail, and the log weights of the tail and of the draw before it, all ascending."""
+    indices: Any
     n = len(log_weights)
     count = math.ceil(min(n / 5, 3 * math.sqrt(n))) + 1
     if n == 1:

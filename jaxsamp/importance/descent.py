@@ -201,6 +201,8 @@ def descend(
     carry = _Carry(
         start, start, origin, as_arrays(optimizer.init(origin)), jnp.array(False), origin[0], signs
     )
-    inputs = np.arange(num_steps, dtype=np.int32), jax.random.split(key, num_steps)
+    inputs = jnp.arange(num_steps, dtype=np.int32), jax.random.split(key, num_steps)
+    history: Array
+    skipped: Array
     carry, (history, skipped) = lax.scan(step, carry, inputs)
     return moves.finish(carry.average, free), history, skipped.sum(dtype=np.int32), carry.signs

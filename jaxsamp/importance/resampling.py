@@ -37,7 +37,7 @@ def _cumulate(xp: Any, shares: Any) -> tuple[Any, Any]:
 def _owners(xp: Any, ends: Any, weights: Any, num_draws: int) -> Any:
     """The index in each slot, when index i fills the slots from `ends[i - 1]` up to `ends[i]`."""
     if xp is np:
-        marks = np.bincount(ends, minlength=num_draws)[:num_draws]
+        marks: Any = np.bincount(ends, minlength=num_draws)[:num_draws]
     else:
         marks = jnp.zeros(num_draws, np.int32).at[ends].add(1, mode="drop")
     return _in_range(xp, xp.cumsum(marks, dtype=np.int32), weights)

@@ -127,7 +127,7 @@ def _average(rule: Any, f: Any, position: PyTree, log_weights: Array) -> tuple[E
     means, errors, terms, spreads = zip(*(rule(log_weights, leaf) for leaf in leaves), strict=True)
     columns = jnp.concatenate([part.reshape(len(log_weights), -1) for part in terms], axis=1)
     spread = jnp.where(ravel(spreads) > 0, ravel(spreads), jnp.inf)
-    estimate = Estimate(structure.unflatten(means), structure.unflatten(errors))
+    estimate = Estimate(jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, errors))
     return estimate, columns[:, jnp.argmin(spread)], spread.min()
 
 

@@ -114,11 +114,11 @@ def batch_shape(x: Any, event: Shape) -> Shape:
 
 def map_draws(function: Callable[[PyTree], Array], x: PyTree, like: PyTree) -> Array:
     """Apply a function of one draw to `x`, which may hold many."""
-    structure = jax.tree.structure(like)
+    structure: Any = jax.tree.structure(like)
     try:
         leaves = [jnp.asarray(leaf) for leaf in structure.flatten_up_to(x)]
     except (TypeError, ValueError):
         raise ValueError(f"x must have the structure of a draw, {structure}, but got {x!r}.") from None
     for _ in batch_shape(leaves[0], jax.tree.leaves(like)[0].shape):
         function = jax.vmap(function)
-    return function(structure.unflatten(leaves))
+    return function(jax.tree.unflatten(structure, leaves))

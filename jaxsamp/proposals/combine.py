@@ -146,8 +146,10 @@ class Joint(Proposal):
         parts, structure = jax.tree.flatten(components, is_leaf=is_proposal)
         if not parts:
             raise ValueError("components must hold at least one proposal.")
-        names = [name for name, _ in named_leaves(structure.unflatten(range(len(parts))), "components")]
-        self.components = structure.unflatten(map(as_proposal, parts, names))
+        names = [
+            name for name, _ in named_leaves(jax.tree.unflatten(structure, range(len(parts))), "components")
+        ]
+        self.components = jax.tree.unflatten(structure, map(as_proposal, parts, names))
 
     def __getitem__(self, name: Any) -> Any:
         return self.components[name]
@@ -155,9 +157,10 @@ class Joint(Proposal):
     def _sample(self, key: Array, shape: Shape) -> PyTree:
         parts, structure = jax.tree.flatten(self.components, is_leaf=is_proposal)
         keys = jax.random.split(key, len(parts))
-        return structure.unflatten([q._sample(keys[k], shape) for k, q in enumerate(parts)])
+        return jax.tree.unflatten(structure, [q._sample(keys[k], shape) for k, q in enumerate(parts)])
 
     def log_prob(self, x: PyTree) -> Array:
+        structure: Any
         parts, structure = jax.tree.flatten(self.components, is_leaf=is_proposal)
         try:
             values = structure.flatten_up_to(x)

@@ -83,7 +83,9 @@ class Wrapped(Proposal):
     def distribution(self) -> Any:
         others = (other.function if isinstance(other, _ByIdentity) else other for other in self._others)
         pairs = zip(self._arrays, others, strict=True)
-        return self._structure.unflatten([array if other is None else other for array, other in pairs])
+        return jax.tree.unflatten(
+            self._structure, [array if other is None else other for array, other in pairs]
+        )
 
     def __repr__(self) -> str:
         return f"wrap({self.distribution!r})"

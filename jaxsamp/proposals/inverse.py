@@ -108,7 +108,7 @@ class FromCdf(InverseCdf):
                 "In an upper tail, pass minus the survival function, which differs from cdf by a constant."
             )
 
-    def _quantile(self, u: Array) -> Array:  # type: ignore[override]
+    def _quantile(self, u: Array) -> Array:
         low, high = self._ends()
         bottom, top = self._level(low), self._level(high)
         level = bottom + u.astype(low.dtype) * (top - bottom)
@@ -123,7 +123,7 @@ class FromCdf(InverseCdf):
         gap, slope = self._level(x) - level, jax.grad(fixed._level)(x)
         return x - (gap - lax.stop_gradient(gap)) / jnp.where(slope > 0, slope, 1)
 
-    def _log_prob(self, x: Array) -> Array:  # type: ignore[override]
+    def _log_prob(self, x: Array) -> Array:
         low, high = self._ends()
         slope = jax.grad(self._level)(x.astype(float_dtype(self, x)))
         inside = (x >= low) & (x <= high) & (slope > 0)

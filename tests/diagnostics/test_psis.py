@@ -20,7 +20,9 @@ def arviz_psis(log_weights):
     return array_stats.psislw(-log_weights)  # it takes log likelihoods, and negates them
 
 
-@pytest.mark.parametrize(("k", "n"), [(0.2, 100), (0.5, 4000), (0.9, 4000), (1.5, 200_000)])
+# Each n is a square, since ArviZ 0.x rounds the tail's length of 3 √n up, as we do, and 1.x down.
+@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
+@pytest.mark.parametrize(("k", "n"), [(0.2, 100), (0.5, 3600), (0.9, 3600), (1.5, 160_000)])
 def test_agrees_with_arviz(k, n):
     log_weights = pareto_log_weights(k, n)
     (ours, our_k), (theirs, their_k) = psis(log_weights), arviz_psis(log_weights)
