@@ -13,14 +13,26 @@ from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import Kernel
 from jaxsamp.core.tree import PyTree
 
+COST_UNIT = 2**20
+
 
 class Batch(NamedTuple):
-    """Draws on the leading axis, with the status and cost of each, and what `log_normalizer` needs."""
+    """Draws on the leading axis, whether each is good, and what else `log_normalizer` needs of each."""
 
     position: PyTree
-    status: Array
-    num_evaluations: Array
+    is_valid: Array
     evidence: PyTree = None
+
+
+class Cost(NamedTuple):
+    """A count of evaluations, `high` * COST_UNIT + `low`, which may be too large for one int32."""
+
+    high: Array
+    low: Array
+
+    def plus(self, count: Array) -> "Cost":
+        total = self.low + count
+        return Cost(self.high + total // COST_UNIT, total % COST_UNIT)
 
 
 class Failure(NamedTuple):
@@ -35,6 +47,7 @@ class Work(NamedTuple):
 
     batch: Batch
     num_done: Array
+    cost: Cost
     failure: Failure
     scratch: PyTree
 
@@ -54,7 +67,7 @@ class BulkKernel(Kernel):
         """A function that does one round of work on the `count` draws from number `first` on."""
         raise NotImplementedError
 
-    def log_normalizer(self, batch: Batch) -> Estimate:
+    def log_normalizer(self, batch: Batch, num_evaluations: Any) -> Estimate:
         """The estimate that a batch of good draws gives. A NumPy batch is handled without compiling."""
         raise NotImplementedError
 

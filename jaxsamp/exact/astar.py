@@ -117,8 +117,7 @@ class AStar(ExactKernel):
         lanes = Lanes(
             races, jnp.full(count, capacity, np.int32), chances, jnp.int32(0), search.memo(capacity)
         )
-        batch = self.blank_batch(capacity, blank.log_ratio)
-        return Work(batch, jnp.int32(0), Failure(jnp.int32(0), blank), lanes)
+        return self.blank_work(capacity, lanes, evidence=blank.log_ratio)
 
     def worker(self, key: Array, first: Array, count: Array) -> Callable[[Work], Work]:
         search = self._search()
@@ -141,9 +140,9 @@ class AStar(ExactKernel):
 
             # Every search that starts is finished. Keeping the first to finish would favour short ones.
             has_ended, is_busy = is_wanted & ~races.is_running, is_wanted & races.is_running
-            results = Batch(races.leader.position, races.status, races.num_evaluations, races.log_tau)
-            batch = put(work.batch, jnp.where(has_ended, tickets, len(work.batch.status)), results)
-            failure = worst(work.failure, jnp.where(has_ended, races.status, 0), lambda: races.leader)
+            results = Batch(races.leader.position, races.status == 0, races.log_tau)
+            batch = put(work.batch, jnp.where(has_ended, tickets, len(work.batch.is_valid)), results)
+            failure = worst(work.failure, jnp.where(has_ended, races.status, 0), races.leader)
 
             totals = num_started + jnp.cumsum(~is_busy, dtype=np.int32)
             tickets = jnp.where(is_busy, tickets, totals - 1)
@@ -151,13 +150,14 @@ class AStar(ExactKernel):
             lanes = Lanes(
                 races._replace(is_running=is_busy), tickets, chances, jnp.minimum(totals[-1], count), memo
             )
-            return Work(batch, work.num_done + has_ended.sum(dtype=np.int32), failure, lanes)
+            cost = work.cost.plus(is_wanted.sum(dtype=np.int32))
+            return Work(batch, work.num_done + has_ended.sum(dtype=np.int32), cost, failure, lanes)
 
         return run_round
 
-    def log_normalizer(self, batch: Batch) -> Estimate:
+    def log_normalizer(self, batch: Batch, num_evaluations: Any) -> Estimate:
         # The sum of n times is Gamma(n, rate Z), whose logarithm has mean ψ(n) − log Z and variance ψ'(n).
-        (xp, special), log_taus = special_functions(batch.status), batch.evidence
+        (xp, special), log_taus = special_functions(batch.is_valid), batch.evidence
         count, top = float(len(log_taus)), log_taus.max()
         value = special.digamma(count) - xp.log(xp.exp(log_taus - top).sum()) - top
         return Estimate(

@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend.core import jaxprs_in_params
 
 from jaxsamp.core import random
-from jaxsamp.core.bulk import Batch, BulkKernel, Failure
+from jaxsamp.core.bulk import Batch, BulkKernel, Cost, Failure, Work
 from jaxsamp.core.checks import check_count, evaluate
 from jaxsamp.core.kernel import State
 from jaxsamp.core.status import Status
@@ -72,9 +72,10 @@ class ExactKernel(BulkKernel):
         zero = jnp.zeros((), jnp.result_type(jax.eval_shape(self.log_ratio, position).dtype, *floats))
         return Evaluation(position, zero, zero)
 
-    def blank_batch(self, count: int, evidence: PyTree = None) -> Batch:
-        one = Batch(self.blank().position, jnp.int32(0), jnp.int32(0), evidence)
-        return repeat(one, count)
+    def blank_work(self, count: int, scratch: PyTree, status: Any = 0, evidence: PyTree = None) -> Work:
+        blank, zero = self.blank(), jnp.int32(0)
+        batch = repeat(Batch(blank.position, jnp.bool_(False), evidence), count)
+        return Work(batch, zero, Cost(zero, zero), Failure(zero + status, blank), scratch)
 
     def init(self, position: PyTree, rng_key: Array | None = None) -> State:
         """The state at `position`, which sets the types of later draws and has no effect on their values."""
@@ -136,26 +137,33 @@ def repeat(tree: PyTree, count: int) -> PyTree:
 
 def take(tree: PyTree, index: Any) -> PyTree:
     """Rows of every leaf. The indices must be in range."""
-    return jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), tree)
+    return jax.tree.map(
+        lambda leaf: leaf.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
+    )
 
 
 def put(tree: PyTree, index: Any, rows: PyTree) -> PyTree:
     """Every leaf with some rows replaced. Indices past the end are skipped."""
-    return jax.tree.map(lambda leaf, new: leaf.at[index].set(new, mode="drop"), tree, rows)
+    return jax.tree.map(
+        lambda leaf, new: leaf.at[index].set(new, mode="drop", wrap_negative_indices=False), tree, rows
+    )
 
 
-def compact(mask: Array) -> tuple[Array, Array]:
-    """The indices where `mask` holds, padded with its length, and how many they are."""
-    count, ranks = len(mask), jnp.cumsum(mask, dtype=np.int32)
-    places = jnp.where(mask, ranks - 1, count)
-    return put(jnp.full(count, count, np.int32), places, jnp.arange(count, dtype=np.int32)), ranks[-1]
+def once(is_true: Array, function: Callable[[], PyTree]) -> PyTree:
+    """`function()`, held in memory. XLA would else repeat its arithmetic for each use, barriers or not.
+
+    `is_true` must be true, in a way that the compiler cannot see.
+    """
+    function = jax.jit(function)
+    zeros = lambda: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
+    return jax.lax.cond(is_true, function, zeros)
 
 
-def worst(failure: Failure, statuses: Array, evaluations: Callable[[], Evaluation]) -> Failure:
+def worst(failure: Failure, statuses: Array, evaluations: Evaluation) -> Failure:
     """`failure`, or the worst of some new evaluations if that is worse."""
     return jax.lax.cond(
         statuses.max() > failure.status,
-        lambda: take(Failure(statuses, evaluations()), jnp.argmax(statuses)),
+        lambda: take(Failure(statuses, evaluations), jnp.argmax(statuses)),
         lambda: failure,
     )
 

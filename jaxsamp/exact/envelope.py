@@ -1,6 +1,8 @@
 """Envelopes for rejection: a multiple of the proposal, or a different multiple on each box of a partition."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +21,10 @@ from jaxsamp.proposals.truncation import Truncation
 # Refinement stops when the mass above the target is this share of the target's, plus a little for each box,
 # since a box costs as much as hundreds of candidates.
 _WASTE, _WASTE_PER_BOX = 0.02, 2.0**-11
-_NUM_TICKETS = 2**31  # shared out among the boxes
+_TICKETS_PER_BOX = 16
+
+# Calls a function, and may keep the compiler from merging it with what follows.
+Stage: TypeAlias = Callable[[Callable[[], PyTree]], PyTree]
 
 
 class Envelope(Node):
@@ -32,32 +37,38 @@ class Envelope(Node):
     def status(self) -> Array:
         return flag(~jnp.isfinite(self.log_mass), Status.NO_FINITE_BOUND)
 
-    def propose(self, key: Array, proposal: Proposal, shape: tuple[int, ...]) -> tuple[PyTree, Any]:
+    def propose(
+        self, key: Array, proposal: Proposal, shape: tuple[int, ...], stage: Stage
+    ) -> tuple[PyTree, Any]:
         """Draws from the normalised envelope, and the log bound at each."""
-        return proposal.sample(key, shape), self.log_mass
+        return stage(lambda: proposal.sample(key, shape)), self.log_mass
 
 
 class PiecewiseEnvelope(Envelope):
-    """M_B q(x) on each box B. Box k holds the tickets below `ends[k]` that no earlier box holds."""
+    """M_B q(x) on each box B. Boxes hold tickets in proportion to their mass, and `holders` says whose each is."""
 
-    def __init__(self, log_mass: Array, boxes: Box, ends: Array, status: Array) -> None:
+    def __init__(self, log_mass: Array, boxes: Box, holders: Array, status: Array) -> None:
         super().__init__(log_mass)
-        self.boxes, self.ends, self._status = boxes, ends, status
+        self.boxes, self.holders, self._status = boxes, holders, status
 
     @property
     def status(self) -> Array:
         return self._status
 
-    def propose(self, key: Array, proposal: Proposal, shape: tuple[int, ...]) -> tuple[PyTree, Any]:
+    def propose(
+        self, key: Array, proposal: Proposal, shape: tuple[int, ...], stage: Stage
+    ) -> tuple[PyTree, Any]:
         space = Truncation(proposal)
-        ticket = random.words(subkey(key, 0), int(np.prod(shape)))[0].reshape(shape) >> np.uint32(1)
-        index = jnp.zeros(shape, np.uint32)
-        for power in reversed(range(len(self.ends).bit_length() - 1)):
-            stride = np.uint32(2**power)
-            index += stride * (take(self.ends, index + (stride - np.uint32(1))) <= ticket)
+
+        def choose() -> tuple[Array, Array]:
+            bits = random.words(subkey(key, 0), math.prod(shape))[0].reshape(shape)
+            index = take(self.holders, bits & np.uint32(len(self.holders) - 1))
+            return index, random.uniform(key, (space.dimension, *shape), space.dtype).T
+
+        index, uniforms = stage(choose)
         box = take(self.boxes, index)
-        uniforms = random.uniform(key, (*shape, space.dimension), space.dtype)
-        return space.position(space.draw(box.sides, uniforms)), box.log_bound
+        draw = map_lanes(space.draw) if shape else space.draw
+        return space.position(stage(lambda: draw(box.sides, uniforms))), box.log_bound
 
     def __repr__(self) -> str:
         return f"PiecewiseEnvelope(log_mass={self.log_mass})"
@@ -137,12 +148,13 @@ def _share_tickets(boxes: Box, log_masses: Array, status: Array) -> PiecewiseEnv
 
     The choice of a box is then exact, which a cumulative sum in floats would not be.
     """
-    top = log_masses.max()
+    top, total = log_masses.max(), _TICKETS_PER_BOX * len(log_masses)
     relative = jnp.exp(log_masses - top)
-    worth = relative.sum() / (0.999 * _NUM_TICKETS)
-    counts = jnp.where(relative > 1e-30, jnp.ceil(relative / worth), 0).astype(np.uint32)
-    counts = counts.at[jnp.argmax(relative)].add(np.uint32(_NUM_TICKETS) - counts.sum(dtype=np.uint32))
+    is_used = relative > 1e-30
+    worth = relative.sum() / (0.999 * total - is_used.sum(dtype=relative.dtype))
+    counts = jnp.where(is_used, jnp.ceil(relative / worth), 0).astype(np.int32)
+    counts = counts.at[jnp.argmax(relative)].add(total - counts.sum(dtype=np.int32))
     lift = jnp.log(counts.astype(relative.dtype) * worth / relative)
-    boxes = boxes._replace(log_bound=boxes.log_bound + jnp.where(counts > 0, lift, 0))
-    log_mass = top + jnp.log(worth * float(_NUM_TICKETS))
-    return PiecewiseEnvelope(log_mass, boxes, jnp.cumsum(counts, dtype=np.uint32), status)
+    boxes = boxes._replace(log_bound=boxes.log_bound + jnp.where(is_used, lift, 0))
+    holders = jnp.repeat(jnp.arange(len(counts), dtype=np.int32), counts, total_repeat_length=total)
+    return PiecewiseEnvelope(top + jnp.log(worth * total), boxes, holders, status)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamp.core.tree import PyTree, float_dtype, ravel, size, unravel
-from jaxsamp.exact.base import MAX_NUMBERS, batch_size, compact, put, take
+from jaxsamp.exact.base import MAX_NUMBERS, batch_size, put, take
 from jaxsamp.exact.lanes import map_lanes
 
 
@@ -40,7 +40,7 @@ def recall(
 
     def learn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         memo, rows, is_missing = carry
-        chosen = compact(is_missing)[0][:width]
+        chosen = jnp.nonzero(is_missing, size=width, fill_value=count)[0]
         asked, places = take((questions, slots), jnp.minimum(chosen, count - 1))
         new = map_lanes(lambda question: ravel((question, function(question)), memo.dtype))(asked)
         # Two writes to one row at once could leave half of each.

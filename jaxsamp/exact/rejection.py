@@ -1,5 +1,6 @@
 """Rejection sampling as a kernel: a loop for one step, and compacted blocks for draws in bulk."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from jaxsamp import bounds
 from jaxsamp.core import random
-from jaxsamp.core.bulk import Batch, Failure, Work
+from jaxsamp.core.bulk import Batch, Work
 from jaxsamp.core.checks import check_key
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import State
@@ -21,13 +22,14 @@ from jaxsamp.exact.base import (
     Evaluation,
     ExactKernel,
     batch_size,
-    compact,
+    once,
     special_functions,
     subkey,
     take,
     worst,
 )
-from jaxsamp.exact.envelope import Envelope, build_envelope
+from jaxsamp.exact.compact import compact
+from jaxsamp.exact.envelope import Envelope, Stage, build_envelope
 from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.exact.target import judge
 
@@ -58,14 +60,20 @@ class Rejection(ExactKernel):
         else:
             self.envelope = Envelope(bounds.Global(log_bound).log_bound)
 
-    def _try(self, key: Array, shape: tuple[int, ...]) -> tuple[Evaluation, Array, Array]:
-        """Candidates, whether each is accepted, which has probability r(x) / M, and the status of each."""
-        position, log_bound = self.envelope.propose(subkey(key, 0), self.proposal, shape)
-        log_ratio, slack = (map_lanes(self.weigh) if shape else self.weigh)(position)
-        dtype = self.blank().log_ratio.dtype
-        log_ratio, log_bound = log_ratio.astype(dtype), jnp.broadcast_to(jnp.asarray(log_bound, dtype), shape)
-        is_accepted = random.uniform(key, shape, dtype) < jnp.exp(log_ratio - log_bound)
+    def _test(self, position: PyTree, log_bound: Any, uniform: Array) -> tuple[Evaluation, Array, Array]:
+        """A candidate weighed, whether it is accepted, which has probability r(x) / M, and its status."""
+        log_ratio, slack = self.weigh(position)
+        log_ratio, log_bound = log_ratio.astype(uniform.dtype), jnp.asarray(log_bound, uniform.dtype)
+        is_accepted = uniform < jnp.exp(log_ratio - log_bound)
         return Evaluation(position, log_ratio, log_bound), is_accepted, judge(log_ratio, log_bound, slack)
+
+    def _try(self, key: Array, shape: tuple[int, ...], stage: Stage) -> tuple[Evaluation, Array, Array]:
+        """`_test` of one fresh candidate, or of a block."""
+        position, log_bound = self.envelope.propose(subkey(key, 0), self.proposal, shape, stage)
+        uniform = random.uniform(key, shape, self.blank().log_ratio.dtype)
+        return (map_lanes(self._test) if shape else self._test)(
+            position, jnp.broadcast_to(log_bound, shape), uniform
+        )
 
     def step(self, rng_key: Array, state: State) -> tuple[State, RejectionInfo]:
         """One exact draw, and an info that says what it cost."""
@@ -76,7 +84,7 @@ class Rejection(ExactKernel):
     def transition(self, noise: Array, state: State) -> tuple[State, RejectionInfo]:
         def attempt(carry: tuple[PyTree, Array, RejectionInfo]) -> tuple[PyTree, Array, RejectionInfo]:
             count = carry[2].num_evaluations + 1
-            seen, is_accepted, status = self._try(subkey(noise, count), ())
+            seen, is_accepted, status = self._try(subkey(noise, count), (), lambda function: function())
             is_spent = ~is_accepted & (count >= self.max_evaluations)
             status = jnp.maximum(status, flag(is_spent, Status.BUDGET_EXHAUSTED))
             return seen.position, is_accepted, RejectionInfo(status, count)
@@ -90,49 +98,50 @@ class Rejection(ExactKernel):
         return min(num_draws, most, max(2**14, 1 << (num_draws // 4).bit_length() >> 1))
 
     def _block_size(self, capacity: int) -> int:
-        wanted = max(capacity // 4, 1024) if jax.default_backend() == "cpu" else max(capacity, 2**16)
+        wanted = (
+            min(max(capacity // 4, 1024), 2**15) if jax.default_backend() == "cpu" else max(capacity, 2**16)
+        )
         return batch_size(min(wanted, MAX_NUMBERS // self._size or 1), self.log_ratio, self.blank().position)
 
     def begin(self, capacity: int) -> Work:
         block = self._block_size(capacity)
         stream = Stream(jnp.uint32(0), jnp.int32(0), jnp.zeros((block, 0)))
-        failure = Failure(self.envelope.status, self.blank())
-        return Work(self.blank_batch(capacity + block), jnp.int32(0), failure, stream)
+        return self.blank_work(capacity + block, stream, self.envelope.status)
 
     def worker(self, key: Array, first: Array, count: Array) -> Callable[[Work], Work]:
         def run_block(work: Work) -> Work:
             stream, block = work.scratch, len(work.scratch.block)
-            seen, is_accepted, statuses = self._try(subkey(subkey(key, first), stream.num_blocks), (block,))
-            kept, num_kept = compact(is_accepted)
+            block_key = subkey(subkey(key, first), stream.num_blocks)
+            stage = functools.partial(once, work.num_done >= 0)
+            seen, is_accepted, statuses = self._try(block_key, (block,), stage)
+            turns, kept, num_kept = compact(stage(lambda: is_accepted))
 
             # A draw costs the gap since the one before. The run of rejections at the end is a failed draw
             # if it has used up the budget, and is otherwise carried over.
-            costs = jnp.diff(kept, prepend=-1 - stream.num_rejected)
-            num_rejected = take(costs, jnp.minimum(num_kept, block - 1)) - 1
-            num_rejected = jnp.where(num_kept == block, 0, num_rejected)
+            costs = jnp.diff(turns, prepend=-1 - stream.num_rejected)
+            num_rejected = jnp.where(num_kept == block, 0, take(costs, jnp.minimum(num_kept, block - 1)) - 1)
             is_spent = num_rejected >= self.max_evaluations
             num_new = jnp.minimum(num_kept + is_spent, count - work.num_done)
-            is_late = (costs > self.max_evaluations) & (jnp.arange(block) < num_new)
-            new = Batch(
-                take(seen.position, jnp.minimum(kept, block - 1)),
-                flag(is_late, Status.BUDGET_EXHAUSTED),
-                jnp.minimum(costs, self.max_evaluations),
-            )
+            costs = jnp.where(jnp.arange(block) < num_new, costs, 0)
+            is_late = costs > self.max_evaluations
+
+            new = Batch(take(seen.position, kept), ~is_late)
             append = lambda old, rows: lax.dynamic_update_slice_in_dim(old, rows, work.num_done, 0)
             return Work(
                 jax.tree.map(append, work.batch, new),
                 work.num_done + num_new,
-                worst(work.failure, jnp.maximum(statuses, new.status), lambda: seen),
+                work.cost.plus(jnp.minimum(costs, self.max_evaluations).sum(dtype=np.int32)),
+                worst(work.failure, jnp.maximum(statuses, flag(is_late, Status.BUDGET_EXHAUSTED)), seen),
                 Stream(stream.num_blocks + 1, jnp.where(is_spent, 0, num_rejected), stream.block),
             )
 
         return run_block
 
-    def log_normalizer(self, batch: Batch) -> Estimate:
+    def log_normalizer(self, batch: Batch, num_evaluations: Any) -> Estimate:
         # With N candidates for n draws, ψ(n) − ψ(N) is unbiased for the log of the acceptance rate Z / M.
-        xp, special = special_functions(batch.status)
+        xp, special = special_functions(batch.is_valid)
         dtype = float_dtype(self.envelope.log_mass, batch.position)
-        draws, tries = float(len(batch.status)), batch.num_evaluations.sum(dtype=float)
+        draws, tries = float(len(batch.is_valid)), 1.0 * num_evaluations
         value = xp.asarray(self.envelope.log_mass) + (special.digamma(draws) - special.digamma(tries))
         variance = xp.maximum(special.polygamma(1, draws) - special.polygamma(1, tries + 1), 0)
         return Estimate(xp.asarray(value, dtype), xp.asarray(xp.sqrt(variance), dtype))

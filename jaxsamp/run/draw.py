@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
-from jaxsamp.core.bulk import Batch, BulkKernel, Work
+from jaxsamp.core.bulk import COST_UNIT, Batch, BulkKernel, Cost, Work
 from jaxsamp.core.checks import check_count, check_key
 from jaxsamp.core.estimate import Estimate
+from jaxsamp.core.random import key_words
 from jaxsamp.core.status import SamplingError, Status, warn
 from jaxsamp.core.tree import PyTree, is_float, is_traced
-from jaxsamp.run.devices import AXIS, Devices, make_mesh, to_host
+from jaxsamp.run.devices import AXIS, Devices, agree, make_mesh, to_host, to_mesh
 from jaxsamp.run.progress import Progress, check_progress
+from jaxsamp.run.store import _aligned_empty, _memory_limit, num_bytes
 
 _SECONDS_PER_CALL = 0.25  # so that the bar moves, and Ctrl-C is heard
 _MAX_INT = 2**31 - 1
@@ -133,73 +135,80 @@ def _on_devices(function: Any, mesh: Mesh | None, specs: Any) -> Any:
 def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | None) -> Draws | None:
     """Drive the chunks from the host. None if a tracer turns up, say in the closure of the target."""
     if plan.mesh is not None:
-        everywhere = NamedSharding(plan.mesh, PartitionSpec())
-        spread = lambda leaf: jax.device_put(leaf, everywhere) if isinstance(leaf, Array) else leaf
-        key, kernel = jax.tree.map(spread, (key, kernel))
-    work = _begin(kernel, plan.capacity, plan.mesh)
-    if is_traced(work):
-        return None
-    rows = lambda leaf: np.empty((plan.num_draws, *leaf.shape[2:]), leaf.dtype)
-    batch, rounds = jax.tree.map(rows, work.batch), 32
+        # Arrays that are tied to another device could not join the mesh.
+        spread = lambda leaf: to_mesh(leaf, plan.mesh, PartitionSpec()) if isinstance(leaf, Array) else leaf
+        key, kernel = jax.tree.map(spread, (jnp.stack(key_words(key)), kernel))
+        key = jax.random.wrap_key_data(key, impl="threefry2x32")
+    batch, cost, rounds = None, 0, 16
 
     with Progress(progress, plan.num_draws, "drawing", "draw") as bar:
-        for firsts, counts in zip(*plan.waves(), strict=True):
-            work, num_shown = _begin(kernel, plan.capacity, plan.mesh) if firsts[0] else work, 0
-            while num_shown < counts.sum():
+        for wave in zip(*plan.waves(), strict=True):
+            work, num_left = _begin(kernel, plan.capacity, plan.mesh), int(wave[1].sum())
+            batch = batch or _room_for(plan.num_draws, work.batch)
+            while num_left:
                 started = time.perf_counter()
-                work = _work(
-                    key, kernel, np.int32(rounds), (firsts, counts), work, plan.mesh, Status.BUDGET_EXHAUSTED
-                )
+                work = _work(key, kernel, np.int32(rounds), wave, work, plan.mesh, Status.BUDGET_EXHAUSTED)
                 if is_traced(work):
                     return None
                 num_done, statuses = to_host((work.num_done, work.failure.status))
                 if statuses.any():
                     failure = jax.tree.map(lambda leaf, k=statuses.argmax(): leaf[k], to_host(work.failure))
                     raise SamplingError(kernel.explain(failure))
-                bar.advance(int(num_done.sum()) - num_shown)
-                num_shown, spare = int(num_done.sum()), _SECONDS_PER_CALL / (time.perf_counter() - started)
-                if (
-                    num_shown < counts.sum()
-                ):  # hosts must agree on the rounds, so they cannot go by their clocks
-                    rounds = (
-                        256 if jax.process_count() > 1 else int(np.clip(rounds * min(spare, 8), 1, 2**20))
-                    )
-            for whole, parts in zip(
-                jax.tree.leaves(batch), jax.tree.leaves(to_host(work.batch)), strict=True
-            ):
-                for first, count, part in zip(firsts, counts, parts, strict=True):
+                bar.advance(num_left - (num_left := int(wave[1].sum() - num_done.sum())))
+                if num_left:
+                    growth = min(_SECONDS_PER_CALL / (time.perf_counter() - started), 8)
+                    (rounds,) = agree(plan.mesh, int(np.clip(rounds * growth, 1, 2**20)))
+            chunks, (high, low) = to_host((work.batch, work.cost))
+            cost += COST_UNIT * int(high.sum()) + int(low.sum())
+            for whole, parts in zip(jax.tree.leaves(batch), jax.tree.leaves(chunks), strict=True):
+                for first, count, part in zip(*wave, parts, strict=True):
                     whole[first : first + count] = part[:count]
 
-    estimate = kernel.log_normalizer(batch)
+    assert batch is not None
+    estimate = kernel.log_normalizer(batch, cost)
     if np.spacing(np.abs(estimate.value)) > 0.02:
         warn(
             f"The log density is near {estimate.value:.3g}, where {estimate.value.dtype} rounding spoils the "
-            "draws. Enable float64 with jax.config.update('jax_enable_x64', True)."
+            "draws. Enable float64 with jax.config.update('jax_enable_x64', True), or drop constant terms."
         )
-    position, is_valid, estimate = jax.device_put((batch.position, batch.status == 0, estimate))
-    return Draws(position, is_valid, estimate, int(batch.num_evaluations.sum(dtype=np.int64)), Status.OK)
+    return Draws(*jax.device_put((batch.position, batch.is_valid, estimate)), cost, Status.OK)
+
+
+def _room_for(num_draws: int, chunks: Batch) -> Batch:
+    """Host arrays for the draws, which have the types of `chunks`."""
+    whole = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((num_draws, *leaf.shape[2:]), leaf.dtype), chunks)
+    if (needed := num_bytes(whole)) > 2**26 and needed > (limit := _memory_limit()):
+        raise ValueError(
+            f"num_draws={num_draws:,} would take {needed / 1e9:,.1f} GB, but {limit / 1e9:,.1f} GB of memory is "
+            "free. Make several calls with different keys."
+        )
+    return jax.tree.map(lambda leaf: _aligned_empty(leaf.shape, leaf.dtype), whole)
 
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _draw_traced(key: Array, kernel: BulkKernel, plan: _Plan) -> Draws:
-    empty = _begin(kernel, plan.capacity, plan.mesh)
+    def run_wave(wave: tuple[Array, Array]) -> tuple[Batch, Cost, Array]:
+        work = _begin(kernel, plan.capacity, plan.mesh)
+        work = _work(key, kernel, None, wave, work, plan.mesh, Status(Status.BUDGET_EXHAUSTED + 1))
+        return (
+            jax.tree.map(lambda leaf: leaf[:, : plan.chunk_size], work.batch),
+            work.cost,
+            work.failure.status,
+        )
 
-    def run_wave(wave: tuple[Array, Array]) -> tuple[Batch, Array]:
-        work = _work(key, kernel, None, wave, empty, plan.mesh, Status(Status.BUDGET_EXHAUSTED + 1))
-        return jax.tree.map(lambda leaf: leaf[:, : plan.chunk_size], work.batch), work.failure.status
-
-    chunks, statuses = lax.map(run_wave, plan.waves())
+    chunks, cost, statuses = lax.map(run_wave, plan.waves())
     batch = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:])[: plan.num_draws], chunks)
     # A spent budget spoils one draw. Anything worse, such as a false bound, casts doubt on them all.
     status = statuses.max()
-    is_valid = (batch.status == 0) & (status <= Status.BUDGET_EXHAUSTED.value)
+    is_valid = batch.is_valid & (status <= Status.BUDGET_EXHAUSTED.value)
 
     def blanked(leaf: Array) -> Array:
         mask = is_valid.reshape(-1, *[1] * (leaf.ndim - 1))
         return jnp.where(mask, leaf, np.nan) if is_float(leaf) else leaf
 
-    estimate = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, np.nan), kernel.log_normalizer(batch))
-    total = batch.num_evaluations.sum(dtype=int)
-    has_wrapped = batch.num_evaluations.sum(dtype=float) >= float(jnp.iinfo(total.dtype).max)
-    total = jnp.where(has_wrapped, jnp.iinfo(total.dtype).max, total)
+    total, rough = (COST_UNIT * cost.high.sum(dtype=kind) + cost.low.sum(dtype=kind) for kind in (int, float))
+    total = jnp.where(rough < float(jnp.iinfo(total.dtype).max), total, jnp.iinfo(total.dtype).max)
+    estimate = jax.tree.map(
+        lambda leaf: jnp.where(status == 0, leaf, np.nan), kernel.log_normalizer(batch, rough)
+    )
     return Draws(jax.tree.map(blanked, batch.position), is_valid, estimate, total, status)
