@@ -1,7 +1,7 @@
 """The protocol between `draw` and kernels whose steps are independent, so that many can be made at once.
 
 The runner cuts a request into chunks. For each it calls the kernel's `worker`, one short round at a time,
-until the chunk is full. A chunk's draws depend only on the key and on the number of its first draw.
+until the chunk is full. The draws do not depend on where the chunks are cut.
 """
 
 from collections.abc import Callable
@@ -55,15 +55,15 @@ class Work(NamedTuple):
 class BulkKernel(Kernel):
     """A kernel that `draw` can run."""
 
-    def chunk_size(self, num_draws: int, num_devices: int) -> int:
-        """How many draws make a chunk. It may depend on `num_devices` only if the draws then do not."""
+    def sizes(self, num_draws: int) -> tuple[int, int]:
+        """The grain, of which a chunk must start at a multiple, and the most draws in a chunk: powers of two."""
         raise NotImplementedError
 
-    def begin(self, capacity: int) -> Work:
+    def begin(self, capacity: int, grain: int) -> Work:
         """An empty chunk with room for at least `capacity` draws."""
         raise NotImplementedError
 
-    def worker(self, key: Array, first: Array, count: Array) -> Callable[[Work], Work]:
+    def worker(self, key: Array, first: Array, count: Array, grain: int) -> Callable[[Work], Work]:
         """A function that does one round of work on the `count` draws from number `first` on."""
         raise NotImplementedError
 

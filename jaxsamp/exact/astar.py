@@ -22,6 +22,7 @@ from jaxsamp.exact.base import (
     ExactKernel,
     batch_size,
     describe,
+    power_of_two,
     put,
     special_functions,
     subkey,
@@ -102,12 +103,10 @@ class AStar(ExactKernel):
         info = AStarInfo(end.status, end.num_evaluations, end.index, end.log_tau)
         return self._moved(state, end.leader.position, end.status), info
 
-    def chunk_size(self, num_draws: int, num_devices: int) -> int:
-        most = max(min(2**17 if jax.default_backend() == "cpu" else 2**19, MAX_NUMBERS // self._size), 1)
-        num_chunks = num_devices * -(-num_draws // (most * num_devices))
-        return -(-num_draws // num_chunks)
+    def sizes(self, num_draws: int) -> tuple[int, int]:
+        return 1, min(2**17 if jax.default_backend() == "cpu" else 2**20, power_of_two(MAX_NUMBERS // self._size))
 
-    def begin(self, capacity: int) -> Work:
+    def begin(self, capacity: int, grain: int) -> Work:
         search, blank = self._search(), self.blank()
         chance = search.chance(jax.random.key(0), jnp.int32(0))
         one = jax.eval_shape(lambda: (race.start(search, chance), chance))
@@ -119,7 +118,7 @@ class AStar(ExactKernel):
         )
         return self.blank_work(capacity, lanes, evidence=blank.log_ratio)
 
-    def worker(self, key: Array, first: Array, count: Array) -> Callable[[Work], Work]:
+    def worker(self, key: Array, first: Array, count: Array, grain: int) -> Callable[[Work], Work]:
         search = self._search()
 
         def roll(ticket: Array, index: Array) -> Chance:
@@ -156,12 +155,12 @@ class AStar(ExactKernel):
         return run_round
 
     def log_normalizer(self, batch: Batch, num_evaluations: Any) -> Estimate:
-        # The sum of n times is Gamma(n, rate Z), whose logarithm has mean ψ(n) − log Z and variance ψ'(n).
+        # The sum of n times is Gamma(n, rate Z), whose logarithm has mean ψ(n) − log Z and variance ζ(2, n).
         (xp, special), log_taus = special_functions(batch.is_valid), batch.evidence
         count, top = float(len(log_taus)), log_taus.max()
         value = special.digamma(count) - xp.log(xp.exp(log_taus - top).sum()) - top
         return Estimate(
-            *(xp.asarray(x, log_taus.dtype) for x in (value, xp.sqrt(special.polygamma(1, count))))
+            *(xp.asarray(x, log_taus.dtype) for x in (value, xp.sqrt(special.zeta(2.0, count))))
         )
 
     def explain(self, failure: Failure) -> str:

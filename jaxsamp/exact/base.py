@@ -74,7 +74,7 @@ class ExactKernel(BulkKernel):
 
     def blank_work(self, count: int, scratch: PyTree, status: Any = 0, evidence: PyTree = None) -> Work:
         blank, zero = self.blank(), jnp.int32(0)
-        batch = repeat(Batch(blank.position, jnp.bool_(False), evidence), count)
+        batch = repeat(Batch(blank.position, jnp.bool_(True), evidence), count)
         return Work(batch, zero, Cost(zero, zero), Failure(zero + status, blank), scratch)
 
     def init(self, position: PyTree, rng_key: Array | None = None) -> State:
@@ -176,8 +176,12 @@ def batch_size(wanted: int, function: Callable[..., Any], *arguments: PyTree) ->
         inner = [largest(sub) for eqn in jaxpr.eqns for sub in jaxprs_in_params(eqn.params)]
         return max([1, *sizes, *inner])
 
-    fitting = max(MAX_NUMBERS // largest(jax.make_jaxpr(function)(*arguments).jaxpr), 1)
-    return min(wanted, 1 << (fitting.bit_length() - 1))
+    return min(wanted, power_of_two(MAX_NUMBERS // largest(jax.make_jaxpr(function)(*arguments).jaxpr)))
+
+
+def power_of_two(limit: int) -> int:
+    """The largest that is at most `limit`, or else 1."""
+    return 1 << max(limit.bit_length() - 1, 0)
 
 
 def special_functions(array: Any) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsamp import bounds
 from jaxsamp.core import random
-from jaxsamp.core.bulk import Batch, Work
+from jaxsamp.core.bulk import Batch, Failure, Work
 from jaxsamp.core.checks import check_key
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import State
@@ -23,15 +23,18 @@ from jaxsamp.exact.base import (
     ExactKernel,
     batch_size,
     once,
+    power_of_two,
+    put,
     special_functions,
     subkey,
     take,
-    worst,
 )
-from jaxsamp.exact.compact import compact
+from jaxsamp.exact.compact import sieve
 from jaxsamp.exact.envelope import Envelope, Stage, build_envelope
 from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.exact.target import judge
+
+_ACCEPTED = 1  # an outcome above this is the status of a fault
 
 
 class RejectionInfo(NamedTuple):
@@ -42,11 +45,10 @@ class RejectionInfo(NamedTuple):
 
 
 class Stream(NamedTuple):
-    """How many blocks of candidates a chunk has used, and how many were rejected since its last draw."""
+    """How many blocks the grain in hand has used, and the candidates rejected since its last draw."""
 
     num_blocks: Array
     num_rejected: Array
-    block: Array  # empty, with as many rows as a block has candidates
 
 
 class Rejection(ExactKernel):
@@ -60,20 +62,18 @@ class Rejection(ExactKernel):
         else:
             self.envelope = Envelope(bounds.Global(log_bound).log_bound)
 
-    def _test(self, position: PyTree, log_bound: Any, uniform: Array) -> tuple[Evaluation, Array, Array]:
-        """A candidate weighed, whether it is accepted, which has probability r(x) / M, and its status."""
+    def _test(self, position: PyTree, log_bound: Array, uniform: Array) -> Array:
+        """A candidate's status if that is not OK, or else _ACCEPTED with probability r(x) / M, or else 0."""
         log_ratio, slack = self.weigh(position)
-        log_ratio, log_bound = log_ratio.astype(uniform.dtype), jnp.asarray(log_bound, uniform.dtype)
-        is_accepted = uniform < jnp.exp(log_ratio - log_bound)
-        return Evaluation(position, log_ratio, log_bound), is_accepted, judge(log_ratio, log_bound, slack)
+        status = judge(log_ratio, log_bound, slack)
+        return jnp.maximum(status, _ACCEPTED * (uniform < jnp.exp(log_ratio - log_bound))).astype(np.int8)
 
-    def _try(self, key: Array, shape: tuple[int, ...], stage: Stage) -> tuple[Evaluation, Array, Array]:
-        """`_test` of one fresh candidate, or of a block."""
+    def _try(self, key: Array, shape: tuple[int, ...], stage: Stage) -> tuple[PyTree, Array, Array]:
+        """One fresh candidate, or a block of them: the position, its log bound, and the outcome of `_test`."""
+        dtype, test = self.blank().log_ratio.dtype, map_lanes(self._test) if shape else self._test
         position, log_bound = self.envelope.propose(subkey(key, 0), self.proposal, shape, stage)
-        uniform = random.uniform(key, shape, self.blank().log_ratio.dtype)
-        return (map_lanes(self._test) if shape else self._test)(
-            position, jnp.broadcast_to(log_bound, shape), uniform
-        )
+        spread = lambda: jnp.broadcast_to(jnp.asarray(log_bound, dtype), shape)
+        return position, log_bound, stage(lambda: test(position, spread(), random.uniform(key, shape, dtype)))
 
     def step(self, rng_key: Array, state: State) -> tuple[State, RejectionInfo]:
         """One exact draw, and an info that says what it cost."""
@@ -84,58 +84,76 @@ class Rejection(ExactKernel):
     def transition(self, noise: Array, state: State) -> tuple[State, RejectionInfo]:
         def attempt(carry: tuple[PyTree, Array, RejectionInfo]) -> tuple[PyTree, Array, RejectionInfo]:
             count = carry[2].num_evaluations + 1
-            seen, is_accepted, status = self._try(subkey(noise, count), (), lambda function: function())
-            is_spent = ~is_accepted & (count >= self.max_evaluations)
-            status = jnp.maximum(status, flag(is_spent, Status.BUDGET_EXHAUSTED))
-            return seen.position, is_accepted, RejectionInfo(status, count)
+            position, _, outcome = self._try(subkey(noise, count), (), lambda function: function())
+            is_spent = (outcome == 0) & (count >= self.max_evaluations)
+            status = jnp.where(outcome > _ACCEPTED, outcome, flag(is_spent, Status.BUDGET_EXHAUSTED))
+            return position, outcome == _ACCEPTED, RejectionInfo(status.astype(np.int32), count)
 
         start = self.blank().position, jnp.bool_(False), RejectionInfo(self.envelope.status, jnp.int32(0))
         position, _, info = lax.while_loop(lambda carry: ~carry[1] & (carry[2].status == 0), attempt, start)
         return self._moved(state, position, info.status), info
 
-    def chunk_size(self, num_draws: int, num_devices: int) -> int:
-        most = max(min(2**17 if jax.default_backend() == "cpu" else 2**22, MAX_NUMBERS // self._size), 1)
-        return min(num_draws, most, max(2**14, 1 << (num_draws // 4).bit_length() >> 1))
+    def sizes(self, num_draws: int) -> tuple[int, int]:
+        # Each grain of draws has its own stream of candidates, so that devices can share the work.
+        most = min(2**19 if jax.default_backend() == "cpu" else 2**23, power_of_two(MAX_NUMBERS // self._size))
+        return min(max(power_of_two(num_draws // 4), 256), max(most // 4, 1)), most
 
-    def _block_size(self, capacity: int) -> int:
-        wanted = (
-            min(max(capacity // 4, 1024), 2**15) if jax.default_backend() == "cpu" else max(capacity, 2**16)
-        )
-        return batch_size(min(wanted, MAX_NUMBERS // self._size or 1), self.log_ratio, self.blank().position)
+    def _block_size(self, grain: int) -> int:
+        wanted = max(grain // 2, 1024) if jax.default_backend() == "cpu" else max(grain, 2**16)
+        wanted = min(wanted, power_of_two(MAX_NUMBERS // self._size))
+        return batch_size(wanted, self.log_ratio, self.blank().position)
 
-    def begin(self, capacity: int) -> Work:
-        block = self._block_size(capacity)
-        stream = Stream(jnp.uint32(0), jnp.int32(0), jnp.zeros((block, 0)))
-        return self.blank_work(capacity + block, stream, self.envelope.status)
+    def begin(self, capacity: int, grain: int) -> Work:
+        stream = Stream(jnp.uint32(0), jnp.int32(0))
+        return self.blank_work(capacity + self._block_size(grain) + 1, stream, self.envelope.status)
 
-    def worker(self, key: Array, first: Array, count: Array) -> Callable[[Work], Work]:
+    def worker(self, key: Array, first: Array, count: Array, grain: int) -> Callable[[Work], Work]:
+        block = self._block_size(grain)
+
         def run_block(work: Work) -> Work:
-            stream, block = work.scratch, len(work.scratch.block)
-            block_key = subkey(subkey(key, first), stream.num_blocks)
-            stage = functools.partial(once, work.num_done >= 0)
-            seen, is_accepted, statuses = self._try(block_key, (block,), stage)
-            turns, kept, num_kept = compact(stage(lambda: is_accepted))
+            begun, num_blocks = work.num_done - work.num_done % grain, work.scratch.num_blocks
+            block_key = subkey(subkey(key, first + begun.astype(np.uint32)), num_blocks)
+            position, log_bound, outcomes = self._try(block_key, (block,), functools.partial(once, begun >= 0))
 
-            # A draw costs the gap since the one before. The run of rejections at the end is a failed draw
-            # if it has used up the budget, and is otherwise carried over.
-            costs = jnp.diff(turns, prepend=-1 - stream.num_rejected)
-            num_rejected = jnp.where(num_kept == block, 0, take(costs, jnp.minimum(num_kept, block - 1)) - 1)
-            is_spent = num_rejected >= self.max_evaluations
-            num_new = jnp.minimum(num_kept + is_spent, count - work.num_done)
-            costs = jnp.where(jnp.arange(block) < num_new, costs, 0)
-            is_late = costs > self.max_evaluations
+            def fault() -> Failure:
+                at = jnp.argmax(outcomes)
+                x, bound = take((position, jnp.broadcast_to(log_bound, (block,))), at)
+                logs = (jnp.asarray(v, work.failure.details.log_ratio.dtype) for v in (self.log_ratio(x), bound))
+                return Failure(outcomes[at].astype(np.int32), Evaluation(x, *logs))
 
-            new = Batch(take(seen.position, kept), ~is_late)
-            append = lambda old, rows: lax.dynamic_update_slice_in_dim(old, rows, work.num_done, 0)
-            return Work(
-                jax.tree.map(append, work.batch, new),
-                work.num_done + num_new,
-                work.cost.plus(jnp.minimum(costs, self.max_evaluations).sum(dtype=np.int32)),
-                worst(work.failure, jnp.maximum(statuses, flag(is_late, Status.BUDGET_EXHAUSTED)), seen),
-                Stream(stream.num_blocks + 1, jnp.where(is_spent, 0, num_rejected), stream.block),
-            )
+            stop = jnp.minimum(begun + grain, count)
+            failure = lax.cond(outcomes.max() > _ACCEPTED, fault, lambda: work.failure)
+            work = self._collect(work._replace(failure=failure), position, outcomes > 0, stop)
+            stream = Stream(num_blocks + 1, work.scratch.num_rejected)
+            return work._replace(scratch=jax.tree.map(lambda n: jnp.where(work.num_done < stop, n, 0), stream))
 
         return run_block
+
+    def _collect(self, work: Work, position: PyTree, is_accepted: Array, stop: Array) -> Work:
+        """Add a block's accepted candidates to the chunk, until it has `stop` draws."""
+        budget, before = self.max_evaluations, -1 - work.scratch.num_rejected
+        accepted = sieve(is_accepted, power_of_two(budget))
+        num_new = jnp.minimum(accepted.count, stop - work.num_done)
+        last_turn = jnp.where(num_new > 0, accepted.turn(num_new - 1), before)
+
+        # A draw costs the gap since the one before, so only the first of a column can be over the budget.
+        # The rejections at the end are carried over, unless they make a failed draw already.
+        overruns = jnp.where(accepted.starts < num_new, jnp.maximum(accepted.gaps(before) - budget, 0), 0)
+        excess, num_rejected = overruns.sum(dtype=np.int32), len(is_accepted) - 1 - last_turn
+        is_spent = (num_rejected >= budget) & (work.num_done + num_new < stop)
+        places = work.num_done + jnp.append(accepted.starts, num_new)
+        places = jnp.where(jnp.append(overruns > 0, is_spent), places, len(work.batch.is_valid))
+
+        positions = accepted.copy(position, work.batch.position, work.num_done)
+        batch = Batch(positions, put(work.batch.is_valid, places, False))
+        status = jnp.maximum(work.failure.status, flag(is_spent | (excess > 0), Status.BUDGET_EXHAUSTED))
+        return Work(
+            batch,
+            work.num_done + num_new + is_spent,
+            work.cost.plus(last_turn - before - excess + is_spent * budget),
+            work.failure._replace(status=status),
+            work.scratch._replace(num_rejected=jnp.where(is_spent, 0, num_rejected)),
+        )
 
     def log_normalizer(self, batch: Batch, num_evaluations: Any) -> Estimate:
         # With N candidates for n draws, ψ(n) − ψ(N) is unbiased for the log of the acceptance rate Z / M.
@@ -143,7 +161,7 @@ class Rejection(ExactKernel):
         dtype = float_dtype(self.envelope.log_mass, batch.position)
         draws, tries = float(len(batch.is_valid)), 1.0 * num_evaluations
         value = xp.asarray(self.envelope.log_mass) + (special.digamma(draws) - special.digamma(tries))
-        variance = xp.maximum(special.polygamma(1, draws) - special.polygamma(1, tries + 1), 0)
+        variance = xp.maximum(special.zeta(2.0, draws) - special.zeta(2.0, tries + 1), 0)
         return Estimate(xp.asarray(value, dtype), xp.asarray(xp.sqrt(variance), dtype))
 
 

@@ -43,12 +43,19 @@ class _Plan(NamedTuple):
     """How a request is cut up. Each wave gives one chunk to every device."""
 
     num_draws: int
-    chunk_size: int
+    grain: int
+    largest_chunk: int
     mesh: Mesh | None
 
     @property
     def width(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def chunk_size(self) -> int:
+        """Whole grains, in chunks as few and as even as can be."""
+        num_chunks = self.width * -(-self.num_draws // (self.largest_chunk * self.width))
+        return self.grain * -(-self.num_draws // (num_chunks * self.grain))
 
     @property
     def capacity(self) -> int:
@@ -93,27 +100,27 @@ def draw(
     if num_draws > _MAX_INT:
         raise ValueError(f"num_draws must be below 2**31, but got {num_draws}. Make several calls.")
     check_progress(progress)
-    plan = _Plan(num_draws, kernel.chunk_size(num_draws, 1 if mesh is None else mesh.size), mesh)
+    plan = _Plan(num_draws, *kernel.sizes(num_draws), mesh)
     draws = None if is_traced(key, kernel) else _draw_eagerly(key, kernel, plan, progress)
     return _draw_traced(key, kernel, plan) if draws is None else draws
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "mesh"))
-def _begin(kernel: BulkKernel, capacity: int, mesh: Mesh | None) -> Work:
+@functools.partial(jax.jit, static_argnames=("capacity", "grain", "mesh"))
+def _begin(kernel: BulkKernel, capacity: int, grain: int, mesh: Mesh | None) -> Work:
     """An empty chunk for each device, on the leading axis."""
-    begin = lambda kernel: jax.tree.map(lambda leaf: leaf[None], kernel.begin(capacity))
+    begin = lambda kernel: jax.tree.map(lambda leaf: leaf[None], kernel.begin(capacity, grain))
     return _on_devices(begin, mesh, PartitionSpec())(kernel)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "fatal"), donate_argnames="work")
+@functools.partial(jax.jit, static_argnames=("grain", "mesh", "fatal"), donate_argnames="work")
 def _work(
-    key: Array, kernel: BulkKernel, rounds: Any, wave: Any, work: Work, mesh: Mesh | None, fatal: Status
+    key: Array, kernel: BulkKernel, rounds: Any, wave: Any, work: Work, grain: int, mesh: Mesh | None, fatal: Status
 ) -> Work:
     """Up to `rounds` rounds on each device's chunk, or no limit if None, stopping at a `fatal` status."""
 
     def run(shared: Any, own: Any) -> Work:
         (key, kernel, rounds), ((first, count), work) = shared, jax.tree.map(lambda leaf: leaf[0], own)
-        run_round = kernel.worker(key, first, count)
+        run_round = kernel.worker(key, first, count, grain)
 
         def is_unfinished(carry: tuple[Array, Work]) -> Array:
             turn, work = carry
@@ -139,15 +146,15 @@ def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | 
         spread = lambda leaf: to_mesh(leaf, plan.mesh, PartitionSpec()) if isinstance(leaf, Array) else leaf
         key, kernel = jax.tree.map(spread, (jnp.stack(key_words(key)), kernel))
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
-    batch, cost, rounds = None, 0, 16
+    batch, cost, rounds = None, 0, 32
 
     with Progress(progress, plan.num_draws, "drawing", "draw") as bar:
         for wave in zip(*plan.waves(), strict=True):
-            work, num_left = _begin(kernel, plan.capacity, plan.mesh), int(wave[1].sum())
+            work, num_left = _begin(kernel, plan.capacity, plan.grain, plan.mesh), int(wave[1].sum())
             batch = batch or _room_for(plan.num_draws, work.batch)
             while num_left:
                 started = time.perf_counter()
-                work = _work(key, kernel, np.int32(rounds), wave, work, plan.mesh, Status.BUDGET_EXHAUSTED)
+                work = _work(key, kernel, np.int32(rounds), wave, work, plan.grain, plan.mesh, Status.BUDGET_EXHAUSTED)
                 if is_traced(work):
                     return None
                 num_done, statuses = to_host((work.num_done, work.failure.status))
@@ -171,7 +178,7 @@ def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | 
             f"The log density is near {estimate.value:.3g}, where {estimate.value.dtype} rounding spoils the "
             "draws. Enable float64 with jax.config.update('jax_enable_x64', True), or drop constant terms."
         )
-    return Draws(*jax.device_put((batch.position, batch.is_valid, estimate)), cost, Status.OK)
+    return Draws(*jax.device_put((batch.position, batch.is_valid)), estimate, cost, Status.OK)
 
 
 def _room_for(num_draws: int, chunks: Batch) -> Batch:
@@ -188,8 +195,8 @@ def _room_for(num_draws: int, chunks: Batch) -> Batch:
 @functools.partial(jax.jit, static_argnames="plan")
 def _draw_traced(key: Array, kernel: BulkKernel, plan: _Plan) -> Draws:
     def run_wave(wave: tuple[Array, Array]) -> tuple[Batch, Cost, Array]:
-        work = _begin(kernel, plan.capacity, plan.mesh)
-        work = _work(key, kernel, None, wave, work, plan.mesh, Status(Status.BUDGET_EXHAUSTED + 1))
+        work = _begin(kernel, plan.capacity, plan.grain, plan.mesh)
+        work = _work(key, kernel, None, wave, work, plan.grain, plan.mesh, Status(Status.BUDGET_EXHAUSTED + 1))
         return (
             jax.tree.map(lambda leaf: leaf[:, : plan.chunk_size], work.batch),
             work.cost,
