@@ -56,7 +56,7 @@ class BulkKernel(Kernel):
     """A kernel that `draw` can run."""
 
     def sizes(self, num_draws: int) -> tuple[int, int]:
-        """The grain, of which a chunk must start at a multiple, and the most draws in a chunk: powers of two."""
+        """The grain, at whose multiples chunks start, and the most draws in a chunk. Both are powers of 2."""
         raise NotImplementedError
 
     def begin(self, capacity: int, grain: int) -> Work:

@@ -41,11 +41,11 @@ _QUEUELESS = {
 
 
 class AStarInfo(NamedTuple):
-    """What a search did. The winner was evaluation number `index`, from 0, and its mapped time τ is Exp(Z)."""
+    """What a search did. The winner was evaluation number `index`, from 0. Its mapped time τ is Exp(Z)."""
 
     status: Array
     num_evaluations: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
     log_arrival_time: Array
 
 
@@ -80,8 +80,8 @@ class AStar(ExactKernel):
             self._require_boxes(f"bounds.{type(bound).__name__}", "give bound=js.bounds.Global(log_bound)")
         if isinstance(bound, bounds.Unimodal) and (self._size, size(bound.mode)) != (1, 1):
             raise ValueError(
-                f"bound=Unimodal(mode) is for one dimension, but a draw has {self._size} numbers and mode has "
-                f"{size(bound.mode)}. Use bounds.Interval, Box or Superlevel."
+                f"bound=Unimodal(mode) is for one dimension, but a draw has {self._size} numbers and "
+                f"mode has {size(bound.mode)}. Use bounds.Interval, Box or Superlevel."
             )
         self.bound = bound
         default = min(max(32 * 3 ** min(self._size, 6), 128), 8192)
@@ -100,11 +100,13 @@ class AStar(ExactKernel):
     @jax.jit
     def transition(self, noise: Array, state: State) -> tuple[State, AStarInfo]:
         end = race.run(self._search(), noise)
-        info = AStarInfo(end.status, end.num_evaluations, end.index, end.log_tau)
+        info = AStarInfo(end.status, end.num_evaluations, end.winner, end.log_tau)
         return self._moved(state, end.leader.position, end.status), info
 
     def sizes(self, num_draws: int) -> tuple[int, int]:
-        return 1, min(2**17 if jax.default_backend() == "cpu" else 2**20, power_of_two(MAX_NUMBERS // self._size))
+        return 1, min(
+            2**17 if jax.default_backend() == "cpu" else 2**20, power_of_two(MAX_NUMBERS // self._size)
+        )
 
     def begin(self, capacity: int, grain: int) -> Work:
         search, blank = self._search(), self.blank()
@@ -159,9 +161,7 @@ class AStar(ExactKernel):
         (xp, special), log_taus = special_functions(batch.is_valid), batch.evidence
         count, top = float(len(log_taus)), log_taus.max()
         value = special.digamma(count) - xp.log(xp.exp(log_taus - top).sum()) - top
-        return Estimate(
-            *(xp.asarray(x, log_taus.dtype) for x in (value, xp.sqrt(special.zeta(2.0, count))))
-        )
+        return Estimate(*(xp.asarray(x, log_taus.dtype) for x in (value, xp.sqrt(special.zeta(2.0, count)))))
 
     def explain(self, failure: Failure) -> str:
         text, seen = super().explain(failure), failure.details

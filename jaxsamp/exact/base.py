@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,13 +35,14 @@ class Evaluation(NamedTuple):
 class ExactKernel(BulkKernel):
     """A kernel whose every step is a fresh, exact draw."""
 
-    _static = ("max_evaluations", "_is_tilt", "_size")
+    _static: ClassVar[tuple[str, ...]] = ("max_evaluations", "_is_tilt", "_size")
+    logdensity: Any
 
     def __init__(self, logdensity: LogDensity, proposal: Any, max_evaluations: int) -> None:
-        self.logdensity: Any = as_function(logdensity, "logdensity")
+        self.logdensity = as_function(logdensity, "logdensity")
         if proposal is None and not isinstance(logdensity, Tilted):
             raise TypeError("proposal is needed, unless logdensity is made by js.tilt(base, log_ratio).")
-        self.proposal = self.logdensity.base if proposal is None else as_proposal(proposal)
+        self.proposal = as_proposal(getattr(logdensity, "base", None) if proposal is None else proposal)
         self.max_evaluations = check_count(max_evaluations, "max_evaluations")
         if self.max_evaluations > 2**30:
             raise ValueError(f"max_evaluations must be at most 2**30, but got {max_evaluations}.")
@@ -72,10 +73,12 @@ class ExactKernel(BulkKernel):
         zero = jnp.zeros((), jnp.result_type(jax.eval_shape(self.log_ratio, position).dtype, *floats))
         return Evaluation(position, zero, zero)
 
-    def blank_work(self, count: int, scratch: PyTree, status: Any = 0, evidence: PyTree = None) -> Work:
+    def blank_work(
+        self, count: int, scratch: PyTree, failure: Failure | None = None, evidence: PyTree = None
+    ) -> Work:
         blank, zero = self.blank(), jnp.int32(0)
         batch = repeat(Batch(blank.position, jnp.bool_(True), evidence), count)
-        return Work(batch, zero, Cost(zero, zero), Failure(zero + status, blank), scratch)
+        return Work(batch, zero, Cost(zero, zero), failure or Failure(zero, blank), scratch)
 
     def init(self, position: PyTree, rng_key: Array | None = None) -> State:
         """The state at `position`, which sets the types of later draws and has no effect on their values."""
@@ -98,7 +101,7 @@ class ExactKernel(BulkKernel):
         status, seen = Status(int(failure.status)), failure.details
         if status == Status.BOUND_VIOLATED:
             with np.errstate(over="ignore"):
-                ratio, bound = np.exp(np.float64([seen.log_ratio, seen.log_bound]))
+                ratio, bound = np.exp(np.array([seen.log_ratio, seen.log_bound], float))
             return (
                 f"{status.message} {describe(seen)} (ratio {ratio:.5g}), "
                 f"against a log bound of {seen.log_bound:.7g} (bound {bound:.5g})."
@@ -125,9 +128,9 @@ def _conform(like: Any, leaf: Any) -> Array:
     return jnp.asarray(leaf, leaf.dtype if leaf.dtype.kind == like.dtype.kind else like.dtype)
 
 
-def subkey(key: Array, index: Any, branch: Any = _BRANCH) -> Array:
-    """Like `jax.random.fold_in`, in arithmetic that XLA vectorises."""
-    words = random.threefry(random.key_words(key), (branch, jnp.asarray(index).astype(np.uint32)))
+def subkey(key: Array, index: Any, branch: Any = np.uint32(0)) -> Array:
+    """Like `jax.random.fold_in` of two numbers, which broadcast, in arithmetic that XLA vectorises."""
+    words = random.threefry(random.key_words(key), (_BRANCH + branch, jnp.asarray(index).astype(np.uint32)))
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
 
 

@@ -21,7 +21,7 @@ from jaxsamp.proposals.truncation import Sides, Truncation
 _FENCE_LOG_TAIL, _RIM_LOG_TAIL = -1e4, -2.5e3
 _FENCE_FACTOR, _RIM_FACTOR = 1e18, 1e15
 LOG_NEGLIGIBLE = -20.0
-# A bound may need several cuts before it falls, so the widest side is cut unless another gains this much more.
+# A bound may need several cuts before it falls, so the widest side is cut unless another gains so much.
 _WIDTH_BONUS = 0.25
 
 

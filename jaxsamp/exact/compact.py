@@ -22,7 +22,7 @@ class Sieve(NamedTuple):
     height: int
 
     @property
-    def count(self) -> Array:
+    def total(self) -> Array:
         return self.starts[-1] + _count(self.words[-1])
 
     def turn(self, rank: Array) -> Array:

@@ -1,5 +1,6 @@
 """Envelopes for rejection: a multiple of the proposal, or a different multiple on each box of a partition."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -10,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamp.core import random
+from jaxsamp.core.bulk import Failure
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import Node, PyTree
-from jaxsamp.exact.base import ExactKernel, batch_size, put, repeat, subkey, take
+from jaxsamp.exact.base import Evaluation, ExactKernel, batch_size, put, repeat, take, worst
 from jaxsamp.exact.boxes import LOG_NEGLIGIBLE, Box, Partition
 from jaxsamp.exact.lanes import map_lanes
+from jaxsamp.exact.target import judge
 from jaxsamp.proposals.base import Proposal
 from jaxsamp.proposals.truncation import Truncation
 
@@ -30,6 +33,8 @@ Stage: TypeAlias = Callable[[Callable[[], PyTree]], PyTree]
 class Envelope(Node):
     """M q(x) for a constant M. `log_mass` is the log of the envelope's integral."""
 
+    witness: Evaluation | None = None  # of a fault that was met while building
+
     def __init__(self, log_mass: Any) -> None:
         self.log_mass = log_mass
 
@@ -38,32 +43,32 @@ class Envelope(Node):
         return flag(~jnp.isfinite(self.log_mass), Status.NO_FINITE_BOUND)
 
     def propose(
-        self, key: Array, proposal: Proposal, shape: tuple[int, ...], stage: Stage
+        self, keys: Array, proposal: Proposal, shape: tuple[int, ...], stage: Stage
     ) -> tuple[PyTree, Any]:
         """Draws from the normalised envelope, and the log bound at each."""
-        return stage(lambda: proposal.sample(key, shape)), self.log_mass
+        return stage(lambda: proposal.sample(keys[0], shape)), self.log_mass
 
 
 class PiecewiseEnvelope(Envelope):
-    """M_B q(x) on each box B. Boxes hold tickets in proportion to their mass, and `holders` says whose each is."""
+    """M_B q(x) on each box B. Boxes hold tickets in proportion to mass, and `holders` says whose each is."""
 
-    def __init__(self, log_mass: Array, boxes: Box, holders: Array, status: Array) -> None:
+    def __init__(self, log_mass: Array, boxes: Box, holders: Array, failure: Failure) -> None:
         super().__init__(log_mass)
-        self.boxes, self.holders, self._status = boxes, holders, status
+        self.boxes, self.holders, (self._status, self.witness) = boxes, holders, failure
 
     @property
     def status(self) -> Array:
         return self._status
 
     def propose(
-        self, key: Array, proposal: Proposal, shape: tuple[int, ...], stage: Stage
+        self, keys: Array, proposal: Proposal, shape: tuple[int, ...], stage: Stage
     ) -> tuple[PyTree, Any]:
         space = Truncation(proposal)
 
         def choose() -> tuple[Array, Array]:
-            bits = random.words(subkey(key, 0), math.prod(shape))[0].reshape(shape)
+            bits = random.words(keys[1], math.prod(shape))[0].reshape(shape)
             index = take(self.holders, bits & np.uint32(len(self.holders) - 1))
-            return index, random.uniform(key, (space.dimension, *shape), space.dtype).T
+            return index, random.uniform(keys[0], (space.dimension, *shape), space.dtype).T
 
         index, uniforms = stage(choose)
         box = take(self.boxes, index)
@@ -75,7 +80,7 @@ class PiecewiseEnvelope(Envelope):
 
 
 class Cell(NamedTuple):
-    """A box, with the log ratio at its median as a guide to how much of its envelope is wasted."""
+    """A box, with the log ratio near its median as a guide to how much of its envelope is wasted."""
 
     box: Box
     log_ratio: Array
@@ -98,52 +103,75 @@ def _log_waste(cells: Cell, count: Array) -> tuple[Array, Array]:
     return waste, jax.nn.logsumexp(guess) + jnp.log(_WASTE + _WASTE_PER_BOX * count.astype(guess.dtype))
 
 
+class Draft(NamedTuple):
+    """An envelope in the making, of which the first `num_cells` are in use."""
+
+    cells: Cell
+    num_cells: Array
+    is_fenced: Array
+    failure: Failure
+
+
+def _refine(partition: Partition, width: int, draft: Draft) -> Draft:
+    """Split up to `width` of the most wasteful cells."""
+    kernel, space, cells, count = partition.kernel, partition.space, draft.cells, draft.num_cells
+    # Off the exact median, where a narrow peak at a round number would pass for a plateau.
+    levels = np.tile(0.5 + 0.05 * np.sin(1 + 2.4 * np.arange(space.dimension)), (2, 1)).astype(space.dtype)
+
+    def halve(cell: Cell) -> tuple[Cell, Evaluation, Array, Array]:
+        boxes, can_cut, is_fenced = partition.split(partition.label(cell.box))
+        probes = space.draw(boxes.sides, jnp.asarray(levels))
+        log_ratios = jax.vmap(kernel.log_ratio)(space.position(probes)).astype(partition.dtype)
+        halves = Cell(boxes, log_ratios, partition.is_on_rim(probes), jnp.zeros(2, bool))
+        return halves, Evaluation(space.position(probes), log_ratios, boxes.log_bound), can_cut, is_fenced
+
+    waste, allowed = _log_waste(cells, count)
+    largest, chosen = lax.top_k(waste, width)
+    halves, seen, can_cut, is_fenced = map_lanes(halve)(take(cells, chosen))
+    is_split = can_cut & (largest > allowed - jnp.log(2 * count.astype(waste.dtype)))
+    cells = cells._replace(is_final=put(cells.is_final, chosen, take(cells.is_final, chosen) | ~can_cut))
+    places = jnp.stack([chosen, count + jnp.cumsum(is_split, dtype=np.int32) - 1], axis=1)
+
+    # Bounds say nothing of NaN, so candidates might never come across it.
+    matters = is_split[:, None] & (halves.box.sides.log_mass > LOG_NEGLIGIBLE)
+    faults = jnp.where(matters, judge(seen.log_ratio, np.inf, 0), 0)
+    return Draft(
+        put(cells, jnp.where(is_split[:, None], places, len(waste)), halves),
+        count + is_split.sum(dtype=np.int32),
+        draft.is_fenced | (is_split & is_fenced).any(),
+        worst(draft.failure, *jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (faults, seen))),
+    )
+
+
 @jax.jit
 def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
     """Split the most wasteful boxes, many at a time, until little is wasted or there is no room."""
     partition = Partition(kernel)
-    space, dtype = partition.space, partition.dtype
-    capacity = 2 ** min(8 + 2 * space.dimension, 16)
-    width = batch_size(capacity // 256 + 4, kernel.log_ratio, kernel.blank().position)
+    capacity = 2 ** min(8 + 2 * partition.space.dimension, 16)
+    width = batch_size(capacity // 256 + 4, partition.split, partition.label(partition.root))
 
-    def halve(cell: Cell) -> tuple[Cell, Array, Array]:
-        halves = partition.split(partition.label(cell.box))
-        boxes = halves.boxes
-        medians = space.draw(boxes.sides, jnp.full((2, space.dimension), 0.5, space.dtype))
-        log_ratios = jax.vmap(kernel.log_ratio)(space.position(medians)).astype(dtype)
-        return Cell(boxes, log_ratios, partition.is_on_rim(medians), jnp.zeros(2, bool)), *halves[1:]
+    def is_rough(draft: Draft) -> Array:
+        waste, allowed = _log_waste(draft.cells, draft.num_cells)
+        can_go_on = (draft.num_cells + width <= capacity) & (draft.failure.status == 0)
+        return can_go_on & (jax.nn.logsumexp(waste) > allowed)
 
-    def is_rough(carry: tuple[Cell, Array, Array]) -> Array:
-        waste, allowed = _log_waste(*carry[:2])
-        return (carry[1] + width <= capacity) & (jax.nn.logsumexp(waste) > allowed)
-
-    def refine(carry: tuple[Cell, Array, Array]) -> tuple[Cell, Array, Array]:
-        cells, count, has_fence = carry
-        waste, allowed = _log_waste(cells, count)
-        worst, chosen = lax.top_k(waste, width)
-        halves, can_cut, is_fenced = map_lanes(halve)(take(cells, chosen))
-        is_worthwhile = worst > allowed - jnp.log(2 * count.astype(dtype))
-        is_split = is_worthwhile & can_cut
-        cells = cells._replace(is_final=put(cells.is_final, chosen, take(cells.is_final, chosen) | ~can_cut))
-        places = jnp.stack([chosen, count + jnp.cumsum(is_split, dtype=np.int32) - 1], axis=1)
-        cells = put(cells, jnp.where(is_split[:, None], places, capacity), halves)
-        return cells, count + is_split.sum(dtype=np.int32), has_fence | (is_split & is_fenced).any()
-
-    root = Cell(partition.root, jnp.asarray(-np.inf, dtype), jnp.bool_(False), jnp.bool_(False))
-    unused = root._replace(box=root.box._replace(log_bound=root.log_ratio), is_final=jnp.bool_(True))
-    start = put(repeat(unused, capacity), 0, root), jnp.int32(1), jnp.bool_(False)
-    cells, _, has_fence = lax.while_loop(is_rough, refine, start)
+    no, nothing = jnp.bool_(False), jnp.asarray(-np.inf, partition.dtype)
+    unused = Cell(partition.root._replace(log_bound=nothing), nothing, no, ~no)
+    cells = put(repeat(unused, capacity), 0, Cell(partition.root, nothing, no, no))
+    draft = Draft(cells, jnp.int32(1), no, Failure(partition.status, kernel.blank()))
+    cells, _, is_fenced, failure = lax.while_loop(
+        is_rough, functools.partial(_refine, partition, width), draft
+    )
 
     upper, guess = cells.log_masses()
-    log_rim = jnp.where(has_fence & cells.is_on_rim, guess, -np.inf).max()
+    log_rim = jnp.where(is_fenced & cells.is_on_rim, guess, -np.inf).max()
     is_unbounded = (upper.max() == np.inf) | (log_rim - guess.max() > LOG_NEGLIGIBLE)
-    status = jnp.maximum(
-        flag(is_unbounded, Status.NO_FINITE_BOUND), flag(upper.max() == -np.inf, Status.NO_WEIGHT)
-    )
-    return _share_tickets(cells.box, upper, jnp.maximum(status, partition.status))
+    status = jnp.maximum(failure.status, flag(is_unbounded, Status.NO_FINITE_BOUND))
+    status = jnp.maximum(status, flag(upper.max() == -np.inf, Status.NO_WEIGHT))
+    return _share_tickets(cells.box, upper, failure._replace(status=status))
 
 
-def _share_tickets(boxes: Box, log_masses: Array, status: Array) -> PiecewiseEnvelope:
+def _share_tickets(boxes: Box, log_masses: Array, failure: Failure) -> PiecewiseEnvelope:
     """Round each box's mass up to a whole number of tickets, and raise its bound to match.
 
     The choice of a box is then exact, which a cumulative sum in floats would not be.
@@ -157,4 +185,4 @@ def _share_tickets(boxes: Box, log_masses: Array, status: Array) -> PiecewiseEnv
     lift = jnp.log(counts.astype(relative.dtype) * worth / relative)
     boxes = boxes._replace(log_bound=boxes.log_bound + jnp.where(is_used, lift, 0))
     holders = jnp.repeat(jnp.arange(len(counts), dtype=np.int32), counts, total_repeat_length=total)
-    return PiecewiseEnvelope(top + jnp.log(worth * total), boxes, holders, status)
+    return PiecewiseEnvelope(top + jnp.log(worth * total), boxes, holders, failure)

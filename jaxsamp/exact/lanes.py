@@ -39,7 +39,9 @@ def map_lanes(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         closed, result = jax.make_jaxpr(function, return_shape=True)(*one)
         outputs = _run(closed, [_Mapped(jnp.moveaxis(leaf, 0, -1)) for leaf in leaves], count)
         arrays = [_spread(x, aval.shape, count) for x, aval in zip(outputs, closed.out_avals, strict=True)]
-        return jax.tree.structure(result).unflatten([jnp.moveaxis(array, -1, 0) for array in arrays])
+        return jax.tree.unflatten(
+            jax.tree.structure(result), [jnp.moveaxis(array, -1, 0) for array in arrays]
+        )
 
     return mapped
 
@@ -82,6 +84,6 @@ def _apply(eqn: Any, operands: list[Any], count: int) -> Sequence[Any]:
     elif name == "reshape" and params["dimensions"] is None:
         results = [first.array.reshape(*shape, count)]
     else:
-        axes = [-1 if isinstance(x, _Mapped) else None for x in operands]
-        results = jax.vmap(bind, axes, -1)(*(x.array if isinstance(x, _Mapped) else x for x in operands))
+        in_axes = [-1 if isinstance(x, _Mapped) else None for x in operands]
+        results = jax.vmap(bind, in_axes, -1)(*(x.array if isinstance(x, _Mapped) else x for x in operands))
     return [_Mapped(result) for result in results]

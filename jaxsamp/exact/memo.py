@@ -31,7 +31,7 @@ def _hash(questions: Array) -> Array:
 def recall(
     memo: Array, function: Callable[[Array], PyTree], questions: Array, is_needed: Array
 ) -> tuple[Array, PyTree]:
-    """The new table, and `function` of each question that is needed. Missing ones are done in small batches."""
+    """The new table, and `function` of each question that is needed. Missing ones are done a few at once."""
     count, length = questions.shape
     slots = (_hash(questions) % np.uint32(len(memo))).astype(np.int32)
     function = jax.jit(function)

@@ -20,7 +20,7 @@ class Race(NamedTuple):
     frontier: Frontier
     leader: Evaluation
     log_tau: Array
-    index: Array
+    winner: Array
     num_evaluations: Array
     status: Array
     is_running: Array
@@ -70,5 +70,5 @@ def advance(
     status = jnp.maximum(status, flag(is_spent & (ahead.log_bound == np.inf), Status.NO_FINITE_BOUND))
     status = jnp.maximum(status, race.status)
     leader = select(wins | (fault != 0), seen, race.leader)
-    index = jnp.where(wins, count, race.index)
-    return Race(ahead, leader, log_tau, index, count + 1, status, ~is_over & (status == 0))
+    winner = jnp.where(wins, count, race.winner)
+    return Race(ahead, leader, log_tau, winner, count + 1, status, ~is_over & (status == 0))

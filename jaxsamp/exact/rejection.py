@@ -35,6 +35,7 @@ from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.exact.target import judge
 
 _ACCEPTED = 1  # an outcome above this is the status of a fault
+_USES = np.arange(3, dtype=np.uint32)  # of random numbers: to accept, to place, and to choose a box
 
 
 class RejectionInfo(NamedTuple):
@@ -68,12 +69,16 @@ class Rejection(ExactKernel):
         status = judge(log_ratio, log_bound, slack)
         return jnp.maximum(status, _ACCEPTED * (uniform < jnp.exp(log_ratio - log_bound))).astype(np.int8)
 
-    def _try(self, key: Array, shape: tuple[int, ...], stage: Stage) -> tuple[PyTree, Array, Array]:
-        """One fresh candidate, or a block of them: the position, its log bound, and the outcome of `_test`."""
+    def _try(self, keys: Array, shape: tuple[int, ...], stage: Stage) -> tuple[PyTree, Array, Array]:
+        """A candidate or a block of them, from three keys: the position, its log bound, and its `_test`."""
         dtype, test = self.blank().log_ratio.dtype, map_lanes(self._test) if shape else self._test
-        position, log_bound = self.envelope.propose(subkey(key, 0), self.proposal, shape, stage)
+        position, log_bound = self.envelope.propose(keys[1:], self.proposal, shape, stage)
         spread = lambda: jnp.broadcast_to(jnp.asarray(log_bound, dtype), shape)
-        return position, log_bound, stage(lambda: test(position, spread(), random.uniform(key, shape, dtype)))
+        return (
+            position,
+            log_bound,
+            stage(lambda: test(position, spread(), random.uniform(keys[0], shape, dtype))),
+        )
 
     def step(self, rng_key: Array, state: State) -> tuple[State, RejectionInfo]:
         """One exact draw, and an info that says what it cost."""
@@ -84,7 +89,7 @@ class Rejection(ExactKernel):
     def transition(self, noise: Array, state: State) -> tuple[State, RejectionInfo]:
         def attempt(carry: tuple[PyTree, Array, RejectionInfo]) -> tuple[PyTree, Array, RejectionInfo]:
             count = carry[2].num_evaluations + 1
-            position, _, outcome = self._try(subkey(noise, count), (), lambda function: function())
+            position, _, outcome = self._try(subkey(noise, count, _USES), (), lambda function: function())
             is_spent = (outcome == 0) & (count >= self.max_evaluations)
             status = jnp.where(outcome > _ACCEPTED, outcome, flag(is_spent, Status.BUDGET_EXHAUSTED))
             return position, outcome == _ACCEPTED, RejectionInfo(status.astype(np.int32), count)
@@ -95,7 +100,9 @@ class Rejection(ExactKernel):
 
     def sizes(self, num_draws: int) -> tuple[int, int]:
         # Each grain of draws has its own stream of candidates, so that devices can share the work.
-        most = min(2**19 if jax.default_backend() == "cpu" else 2**23, power_of_two(MAX_NUMBERS // self._size))
+        most = min(
+            2**19 if jax.default_backend() == "cpu" else 2**23, power_of_two(MAX_NUMBERS // self._size)
+        )
         return min(max(power_of_two(num_draws // 4), 256), max(most // 4, 1)), most
 
     def _block_size(self, grain: int) -> int:
@@ -105,27 +112,32 @@ class Rejection(ExactKernel):
 
     def begin(self, capacity: int, grain: int) -> Work:
         stream = Stream(jnp.uint32(0), jnp.int32(0))
-        return self.blank_work(capacity + self._block_size(grain) + 1, stream, self.envelope.status)
+        failure = Failure(self.envelope.status, self.envelope.witness or self.blank())
+        return self.blank_work(capacity + self._block_size(grain) + 1, stream, failure)
 
     def worker(self, key: Array, first: Array, count: Array, grain: int) -> Callable[[Work], Work]:
         block = self._block_size(grain)
 
         def run_block(work: Work) -> Work:
             begun, num_blocks = work.num_done - work.num_done % grain, work.scratch.num_blocks
-            block_key = subkey(subkey(key, first + begun.astype(np.uint32)), num_blocks)
-            position, log_bound, outcomes = self._try(block_key, (block,), functools.partial(once, begun >= 0))
+            keys = subkey(key, first + begun.astype(np.uint32), len(_USES) * num_blocks + _USES)
+            position, log_bound, outcomes = self._try(keys, (block,), functools.partial(once, begun >= 0))
 
             def fault() -> Failure:
                 at = jnp.argmax(outcomes)
                 x, bound = take((position, jnp.broadcast_to(log_bound, (block,))), at)
-                logs = (jnp.asarray(v, work.failure.details.log_ratio.dtype) for v in (self.log_ratio(x), bound))
+                logs = (
+                    jnp.asarray(v, work.failure.details.log_ratio.dtype) for v in (self.log_ratio(x), bound)
+                )
                 return Failure(outcomes[at].astype(np.int32), Evaluation(x, *logs))
 
             stop = jnp.minimum(begun + grain, count)
             failure = lax.cond(outcomes.max() > _ACCEPTED, fault, lambda: work.failure)
             work = self._collect(work._replace(failure=failure), position, outcomes > 0, stop)
             stream = Stream(num_blocks + 1, work.scratch.num_rejected)
-            return work._replace(scratch=jax.tree.map(lambda n: jnp.where(work.num_done < stop, n, 0), stream))
+            return work._replace(
+                scratch=jax.tree.map(lambda n: jnp.where(work.num_done < stop, n, 0), stream)
+            )
 
         return run_block
 
@@ -133,7 +145,7 @@ class Rejection(ExactKernel):
         """Add a block's accepted candidates to the chunk, until it has `stop` draws."""
         budget, before = self.max_evaluations, -1 - work.scratch.num_rejected
         accepted = sieve(is_accepted, power_of_two(budget))
-        num_new = jnp.minimum(accepted.count, stop - work.num_done)
+        num_new = jnp.minimum(accepted.total, stop - work.num_done)
         last_turn = jnp.where(num_new > 0, accepted.turn(num_new - 1), before)
 
         # A draw costs the gap since the one before, so only the first of a column can be over the budget.

@@ -137,7 +137,7 @@ class UnimodalSearch(RestrictedSearch):
         (sides, log_ratios_at_ends), x = frontier.region, ravel(arrival.position, self.space.dtype)
         moves = jnp.concatenate([x <= self.mode, x > self.mode])
         sides = self.space.restrict(jnp.where(moves[0], x, sides.low), jnp.where(moves[1], x, sides.high))
-        log_end = jnp.where(moves[0], *log_ratios_at_ends)
+        log_end = jnp.where(moves[0], log_ratios_at_ends[0], log_ratios_at_ends[1])
         has_dip = (arrival.log_ratio + arrival.slack < log_end) | (
             (arrival.log_ratio == -np.inf) & (log_end > -np.inf)
         )
@@ -150,7 +150,7 @@ class UnimodalSearch(RestrictedSearch):
 
 
 class SuperlevelSearch(RestrictedSearch):
-    """After time T, only a point with r ≥ T / τ can win, so the process is restricted to a box round those."""
+    """After time T, only a point with r ≥ T / τ can win, so the process is kept to a box round those."""
 
     def start(self, wait: Array) -> Frontier:
         return self._whole(wait, self.bound.log_bound)

@@ -47,7 +47,7 @@ def is_base_of(proposal: Proposal, logdensity: Any) -> bool:
     if not isinstance(logdensity, Tilted):
         return False
     (ours, structure), (theirs, other) = jax.tree.flatten(proposal), jax.tree.flatten(logdensity.base)
-    return bool(structure == other) and all(
+    return bool(structure == other) and all(  # type: ignore[operator]
         a is b or (not is_traced(a, b) and np.array_equal(a, b)) for a, b in zip(ours, theirs, strict=True)
     )
 
@@ -58,7 +58,7 @@ def rounding(position: PyTree, log_ratio: Array, size: Any) -> Array:
     return float(eps) * (256 + 8 * size)
 
 
-def judge(log_ratio: Array, log_bound: Array, slack: Array) -> Array:
+def judge(log_ratio: Array, log_bound: Any, slack: Any) -> Array:
     """The status of one evaluation."""
     status = flag(log_ratio > log_bound + slack, Status.BOUND_VIOLATED)
     status = jnp.maximum(status, flag(jnp.isnan(log_ratio), Status.NAN_DENSITY))

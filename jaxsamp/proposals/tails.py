@@ -137,7 +137,7 @@ class LogConcaveTails(Tails):
     def _to_x(self, y: Array) -> Array:
         raise NotImplementedError
 
-    def _log_outer(self, y: Array, sign: Array) -> Array:
+    def _log_outer(self, y: Array, sign: Any) -> Array:
         """The log integral of exp(c h) from y to `sign` times infinity."""
         spacing = 1 / 16 if y.dtype == np.float64 else 1 / 8
         v = np.arange(-3.5, 8.5, spacing)

@@ -114,7 +114,14 @@ def _begin(kernel: BulkKernel, capacity: int, grain: int, mesh: Mesh | None) -> 
 
 @functools.partial(jax.jit, static_argnames=("grain", "mesh", "fatal"), donate_argnames="work")
 def _work(
-    key: Array, kernel: BulkKernel, rounds: Any, wave: Any, work: Work, grain: int, mesh: Mesh | None, fatal: Status
+    key: Array,
+    kernel: BulkKernel,
+    rounds: Any,
+    wave: Any,
+    work: Work,
+    grain: int,
+    mesh: Mesh | None,
+    fatal: Status,
 ) -> Work:
     """Up to `rounds` rounds on each device's chunk, or no limit if None, stopping at a `fatal` status."""
 
@@ -142,10 +149,13 @@ def _on_devices(function: Any, mesh: Mesh | None, specs: Any) -> Any:
 def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | None) -> Draws | None:
     """Drive the chunks from the host. None if a tracer turns up, say in the closure of the target."""
     if plan.mesh is not None:
+        words = jnp.stack(key_words(key))
+        if is_traced(words):
+            return None
         # Arrays that are tied to another device could not join the mesh.
         spread = lambda leaf: to_mesh(leaf, plan.mesh, PartitionSpec()) if isinstance(leaf, Array) else leaf
-        key, kernel = jax.tree.map(spread, (jnp.stack(key_words(key)), kernel))
-        key = jax.random.wrap_key_data(key, impl="threefry2x32")
+        words, kernel = jax.tree.map(spread, (words, kernel))
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
     batch, cost, rounds = None, 0, 32
 
     with Progress(progress, plan.num_draws, "drawing", "draw") as bar:
@@ -154,7 +164,9 @@ def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | 
             batch = batch or _room_for(plan.num_draws, work.batch)
             while num_left:
                 started = time.perf_counter()
-                work = _work(key, kernel, np.int32(rounds), wave, work, plan.grain, plan.mesh, Status.BUDGET_EXHAUSTED)
+                work = _work(
+                    key, kernel, np.int32(rounds), wave, work, plan.grain, plan.mesh, Status.BUDGET_EXHAUSTED
+                )
                 if is_traced(work):
                     return None
                 num_done, statuses = to_host((work.num_done, work.failure.status))
@@ -178,7 +190,8 @@ def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | 
             f"The log density is near {estimate.value:.3g}, where {estimate.value.dtype} rounding spoils the "
             "draws. Enable float64 with jax.config.update('jax_enable_x64', True), or drop constant terms."
         )
-    return Draws(*jax.device_put((batch.position, batch.is_valid)), estimate, cost, Status.OK)
+    position, is_valid = jax.device_put((batch.position, batch.is_valid))
+    return Draws(position, is_valid, estimate, cost, Status.OK)
 
 
 def _room_for(num_draws: int, chunks: Batch) -> Batch:
@@ -186,8 +199,8 @@ def _room_for(num_draws: int, chunks: Batch) -> Batch:
     whole = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((num_draws, *leaf.shape[2:]), leaf.dtype), chunks)
     if (needed := num_bytes(whole)) > 2**26 and needed > (limit := _memory_limit()):
         raise ValueError(
-            f"num_draws={num_draws:,} would take {needed / 1e9:,.1f} GB, but {limit / 1e9:,.1f} GB of memory is "
-            "free. Make several calls with different keys."
+            f"num_draws={num_draws:,} would take {needed / 1e9:,.1f} GB, but {limit / 1e9:,.1f} GB of "
+            "memory is free. Make several calls with different keys."
         )
     return jax.tree.map(lambda leaf: _aligned_empty(leaf.shape, leaf.dtype), whole)
 
@@ -196,7 +209,9 @@ def _room_for(num_draws: int, chunks: Batch) -> Batch:
 def _draw_traced(key: Array, kernel: BulkKernel, plan: _Plan) -> Draws:
     def run_wave(wave: tuple[Array, Array]) -> tuple[Batch, Cost, Array]:
         work = _begin(kernel, plan.capacity, plan.grain, plan.mesh)
-        work = _work(key, kernel, None, wave, work, plan.grain, plan.mesh, Status(Status.BUDGET_EXHAUSTED + 1))
+        work = _work(
+            key, kernel, None, wave, work, plan.grain, plan.mesh, Status(Status.BUDGET_EXHAUSTED + 1)
+        )
         return (
             jax.tree.map(lambda leaf: leaf[:, : plan.chunk_size], work.batch),
             work.cost,
