@@ -1,0 +1,214 @@
+"""Exact sampling: rejection and A* beside their plain versions, and how the cost grows with the problem."""
+
+import heapq
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from scipy import special
+from scipy.stats.sampling import TransformedDensityRejection
+
+import jaxsamp as js
+from benchmarks.harness import Row, best_times, report, seconds
+
+CLUTTER_CENTRES = np.array([-5.0, -4.0, -3.0, 2.0, 3.0, 4.0])
+
+
+def _clutter_likelihood(theta: jax.Array) -> jax.Array:
+    points = CLUTTER_CENTRES[:, None] * np.ones(len(theta))
+    signal, noise = norm.logpdf(points, theta).sum(1), norm.logpdf(points, 0, 100).sum(1)
+    return jnp.sum(jnp.logaddexp(signal, noise) - math.log(2))
+
+
+def clutter(dimension: int) -> Any:
+    """The clutter problem of Maddison, Tarlow and Minka (2014)."""
+    return js.tilt(js.proposals.Normal(np.zeros(dimension), 2.0), _clutter_likelihood)
+
+
+def _peak(power: float, x: jax.Array) -> jax.Array:
+    return -power * jnp.log1p(x)
+
+
+def peaky(power: float) -> Any:
+    return js.tilt(js.proposals.Exponential(1.0), jax.tree_util.Partial(_peak, power))
+
+
+def _logistic_likelihood(signed_inputs: jax.Array, weights: jax.Array) -> jax.Array:
+    return jax.nn.log_sigmoid(jnp.matmul(signed_inputs, weights, precision="highest")).sum()
+
+
+def logistic(dimension: int, num_points: int) -> Any:
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(num_points, dimension))
+    signs = np.where(rng.logistic(size=num_points) < inputs @ np.resize([1.0, -2.0, 0.5], dimension), 1, -1)
+    likelihood = jax.tree_util.Partial(_logistic_likelihood, jnp.asarray(signs[:, None] * inputs))
+    return js.tilt(js.proposals.Normal(np.zeros(dimension), 2.0), likelihood)
+
+
+def _line(slope: float, x: Any) -> Any:
+    return slope * x
+
+
+def _rejection_rows(slope: float, count: int = 2**18) -> Iterator[Row]:
+    """exp(slope x) on [0, 1], from a uniform proposal."""
+    key, rng, rate = jax.random.key(0), np.random.default_rng(0), -math.expm1(-slope) / slope
+    kernel = js.rejection(
+        jax.tree_util.Partial(_line, slope), js.proposals.Uniform(0.0, 1.0), log_bound=slope
+    )
+
+    def one_by_loop(key: jax.Array) -> jax.Array:
+        def attempt(carry: Any) -> Any:
+            key, subkey = jax.random.split(carry[0])
+            x, u = jax.random.uniform(subkey, (2,))
+            return key, x, jnp.log(u) < slope * x - slope
+
+        return jax.lax.while_loop(lambda carry: ~carry[2], attempt, (key, jnp.zeros(()), False))[1]
+
+    def by_numpy() -> np.ndarray:
+        kept, total = [], 0
+        while total < count:
+            x, u = rng.random((2, 2**15), np.float32)
+            kept.append(x[u < np.exp(slope * x - slope)])
+            total += len(kept[-1])
+        return np.concatenate(kept)[:count]
+
+    looped = jax.jit(lambda key: jax.vmap(one_by_loop)(jax.random.split(key, count)))
+    compiled = jax.jit(lambda key: js.draw(key, kernel, count))
+    jitted, eager, numpy = best_times(
+        lambda: compiled(key), lambda: js.draw(key, kernel, count), by_numpy, repeats=15
+    )
+    (loop,) = best_times(lambda: looped(key), repeats=1)
+    for how, ours in (("under jit", jitted), ("eager", eager)):
+        for peer, time, target in (("a vmapped while loop", loop, 20), ("batched NumPy", numpy, 1.2)):
+            case = f"rejection at acceptance {rate:.2f}, {how}, against {peer}"
+            detail = f"{ours / count * 1e9:.0f} ns a draw against {time / count * 1e9:.0f}"
+            yield Row(case, time / ours, "×", target, detail=detail)
+
+
+def _count_rows() -> Iterator[Row]:
+    cases = [(f"clutter D = {d}", clutter(d), n) for d, n in ((1, 7.3), (2, 34.8), (3, 117))]
+    cases += [(f"peaky a = {a:g}", peaky(a), n) for a, n in ((10.0, 3.0), (1e3, 8.4), (1e6, 14.6))]
+    for name, target, reference in cases:
+        count = js.draw(jax.random.key(0), js.astar(target), 2**15).num_evaluations / 2**15
+        detail = f"{count:.1f} against {reference} with hand-written bounds"
+        yield Row(f"A* evaluations a draw, {name}", count / reference, "×", 1.15, at_most=True, detail=detail)
+
+
+def heap_astar(rng: np.random.Generator, dimension: int) -> np.ndarray:
+    """One draw from the clutter posterior, by A* in NumPy with a hand-written bound."""
+    points = CLUTTER_CENTRES[:, None] * np.ones(dimension)
+    constant = -dimension / 2 * math.log(2 * math.pi) - math.log(2)
+    noise = constant - dimension * math.log(100) - 0.5 * ((points / 100) ** 2).sum(1)
+    log_ratio = lambda nearest: np.logaddexp(constant - 0.5 * ((points - nearest) ** 2).sum(1), noise).sum()
+
+    def push(low: np.ndarray, high: np.ndarray, log_time: float) -> None:
+        below = special.ndtr(low / 2)
+        masses = special.ndtr(high / 2) - below
+        log_time = np.logaddexp(log_time, math.log(rng.exponential() / masses.prod()))
+        priority = log_time - log_ratio(np.minimum(np.maximum(points, low), high))
+        if priority < log_tau:
+            heapq.heappush(queue, (priority, log_time, low, high, below, masses))
+
+    queue: list[Any] = []
+    log_tau, winner = math.inf, np.zeros(dimension)
+    push(np.full(dimension, -np.inf), np.full(dimension, np.inf), -math.inf)
+    while queue and queue[0][0] < log_tau:
+        _, log_time, low, high, below, masses = heapq.heappop(queue)
+        x = 2 * special.ndtri(below + masses * rng.random(dimension))
+        mapped = log_time - log_ratio(x)
+        if mapped < log_tau:
+            log_tau, winner = mapped, x
+        side, left_high, right_low = np.argmax(high - low), high.copy(), low.copy()
+        left_high[side] = right_low[side] = x[side]
+        push(low, left_high, log_time)
+        push(right_low, high, log_time)
+    return winner
+
+
+def _heap_row(count: int = 2**15, few: int = 300) -> Row:
+    kernel, rng = js.astar(clutter(2)), np.random.default_rng(0)
+    ours, heap = best_times(
+        lambda: js.draw(jax.random.key(0), kernel, count),
+        lambda: [heap_astar(rng, 2) for _ in range(few)],
+        repeats=2,
+    )
+    detail = f"{count / ours:,.0f} draws a second against {few / heap:,.0f}"
+    return Row(
+        "A* on clutter D = 2, against NumPy and heapq", count / ours / (few / heap), "×", 30, detail=detail
+    )
+
+
+class _GammaShape:
+    pdf = staticmethod(lambda x: x * x * math.exp(-x))
+    dpdf = staticmethod(lambda x: (2 - x) * x * math.exp(-x))
+
+
+def _envelope_row(count: int = 10**6) -> Row:
+    shape, proposal = lambda x: 2 * jnp.log(x) - x, js.proposals.Exponential(0.5)
+    ours, scipy = best_times(
+        lambda: js.draw(jax.random.key(0), js.rejection(shape, proposal), count),
+        lambda: TransformedDensityRejection(
+            _GammaShape(), mode=2.0, domain=(0, np.inf), random_state=np.random.default_rng(0)
+        ).rvs(count),
+    )
+    detail = f"{ours / count * 1e9:.0f} ns a draw against {scipy / count * 1e9:.0f}, set-up included"
+    case = "envelope rejection of Gamma(3), time over SciPy's TransformedDensityRejection"
+    return Row(case, ours / scipy, "×", 2, at_most=True, detail=detail)
+
+
+def _metropolis_moments(target: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Means and standard deviations from 200 random-walk chains, written out so as to share no code."""
+    signed, rng = np.asarray(target.log_ratio.args[0], float), np.random.default_rng(1)
+    logdensity = lambda w: special.log_expit(w @ signed.T).sum(1) - (w * w).sum(1) / 8
+    w, kept = np.zeros((200, dimension)), []
+    here = logdensity(w)
+    for _ in range(3000):
+        proposed = w + 0.3 * rng.normal(size=w.shape)
+        there = logdensity(proposed)
+        moves = -rng.exponential(size=len(w)) < there - here
+        w, here = np.where(moves[:, None], proposed, w), np.where(moves, there, here)
+        kept.append(w)
+    return np.mean(kept[500:], (0, 1)), np.std(kept[500:], (0, 1))
+
+
+def _logistic_rows(count: int = 10_000) -> Iterator[Row]:
+    target = logistic(3, 200)
+    mean, sd = _metropolis_moments(target, 3)
+    for make in (js.astar, js.rejection):
+        results: list[Any] = []
+        time = seconds(
+            lambda make=make, results=results: results.append(js.draw(jax.random.key(0), make(target), count))
+        )
+        x = np.asarray(results[0].position)
+        case = f"logistic regression, 10,000 draws by js.{make.__name__}"
+        detail = f"{results[0].num_evaluations / count:.1f} evaluations a draw"
+        yield Row(f"{case}, compilation included", time, " s", 60, at_most=True, detail=detail)
+        miss = max(np.abs((x.mean(0) - mean) / sd).max(), np.abs(x.std(0) / sd - 1).max())
+        yield Row(f"{case}, worst gap to Metropolis in a mean or sd", miss, " sd", 0.05, at_most=True)
+
+
+def _growth_rows() -> Iterator[Row]:
+    for dimension, num_points in ((1, 200), (2, 200), (4, 200), (2, 20), (2, 2000)):
+        kernel, count = js.astar(logistic(dimension, num_points)), 128
+        cost = js.draw(jax.random.key(0), kernel, count).num_evaluations / count
+        time = seconds(lambda kernel=kernel, count=count: js.draw(jax.random.key(0), kernel, count))
+        case = f"A* on logistic regression, {dimension} coefficients, {num_points:,} points"
+        yield Row(case, cost, " evaluations a draw", detail=f"{time / count * 1e3:.2g} ms a draw")
+
+
+def run() -> Iterator[Row]:
+    yield from _logistic_rows()
+    yield from _rejection_rows(1.0)
+    yield from _rejection_rows(20.0)
+    yield from _count_rows()
+    yield _heap_row()
+    yield _envelope_row()
+    yield from _growth_rows()
+
+
+if __name__ == "__main__":
+    report(run())
