@@ -1,0 +1,53 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxsamp.exact.compact import sieve
+from jaxsamp.exact.lanes import map_lanes
+from jaxsamp.exact.memo import empty_memo, recall
+
+
+def test_map_lanes_agrees_with_vmap():
+    table = np.arange(12.0).reshape(4, 3)
+
+    def function(x, k):
+        y = jnp.concatenate([table @ x, jnp.ones(1)]).reshape(5, 1) * x[None] + jax.nn.softplus(x[k])
+        total = lax.while_loop(lambda t: t < 50, lambda t: t + 1 + jnp.abs(x[0]), 0.0)
+        z = lax.cond(k > 0, jnp.sort, jnp.cumsum, jnp.stack([x, np.ones(3)]).T[:, 0])
+        return {"y": jnp.where(k > 1, y, 2.0).max(0), "total": total, "z": z.at[k].set(7), "fixed": table}
+
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(size=(3, 3)), np.arange(3)  # as many lanes as coordinates, so a wrong axis fits
+    ours, theirs = jax.jit(lambda *a: (map_lanes(function)(*a), jax.vmap(function)(*a)))(*arguments)
+    for name in theirs:
+        np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-5)
+
+
+@pytest.mark.parametrize("size, height", [(1, 1), (16, 2), (256, 32)])
+def test_a_sieve_keeps_each_chosen_entry_once_and_in_turn(size, height):
+    @jax.jit
+    def run(mask, turns):
+        chosen = sieve(mask, height)
+        copied = chosen.copy(turns, jnp.full(size + 4, -1), 3)
+        return chosen.total, copied, jax.vmap(chosen.turn)(jnp.arange(size)), chosen.gaps(jnp.int32(-5))
+
+    turns = np.arange(size).reshape(-1, height).T.ravel()
+    for share in (0, 0.03, 0.4, 1):
+        mask = np.random.default_rng(0).random(size) < share
+        count, copied, found, gaps = jax.device_get(run(mask, turns))
+        expected = np.sort(turns[mask])
+        assert list(copied[:-1]) == [-1] * 3 + list(expected) + [-1] * (size - count)
+        assert list(found[:count]) == list(expected)
+        firsts = np.unique(expected // height, return_index=True)[1]
+        assert list(gaps[gaps != 0]) == list(np.diff(expected, prepend=-5)[firsts])
+
+
+def test_a_memo_answers_rightly_despite_collisions_and_nan():
+    ask = jax.jit(lambda memo, questions: recall(memo, jnp.cumsum, questions, jnp.ones(100, bool)))
+    memo, rng = empty_memo(7, np.zeros(2, np.float32), np.zeros(2, np.float32)), np.random.default_rng(0)
+    for _ in range(3):
+        questions = rng.choice(np.float32([0, 1, 2, 3, np.inf, np.nan]), (100, 2))
+        memo, answers = ask(memo, questions)
+        np.testing.assert_array_equal(answers, questions.cumsum(1))
