@@ -19,12 +19,14 @@ def gamma(x):
 
 
 @pytest.mark.parametrize(
-    ("pool_size", "replace"), [(250_000, False), (250_000, True), (lambda t: t**2, False)]
+    ("pool_size", "replace"), [(500_000, False), (500_000, True), (lambda t: 100 * t, False)]
 )
 def test_sir_approaches_the_target(pool_size, replace):
-    draws = np.asarray(js.sir(KEY, gamma, WIDE, 500, pool_size=pool_size, replace=replace).position)
+    draws = np.asarray(
+        js.sir(KEY, gamma, P.Exponential(0.1), 5000, pool_size=pool_size, replace=replace).position
+    )
     assert stats.kstest(draws, stats.gamma(3).cdf).pvalue > 1e-5
-    assert replace or len(np.unique(draws)) == 500
+    assert replace or len(np.unique(draws)) > 4990  # a few float32 candidates coincide
 
 
 def test_draw_t_comes_from_the_unused_among_the_first_candidates():
