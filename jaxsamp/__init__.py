@@ -1,12 +1,43 @@
-"""Pure init/step samplers for JAX."""
+"""Pure init/step samplers for JAX: Metropolis-Hastings, Gibbs, rejection, A* and importance sampling."""
 
 from jaxsamp import bounds, diagnostics, jumps, proposals
 from jaxsamp.core.status import SamplingError, SamplingWarning, Status
-from jaxsamp.exact import *  # noqa: F403
-from jaxsamp.importance import *  # noqa: F403
-from jaxsamp.mcmc import *  # noqa: F403
-from jaxsamp.run import *  # noqa: F403
+from jaxsamp.exact import astar, poisson_process, rejection, tilt
+from jaxsamp.importance import check_proposal, importance_sample, iterated_sir, resample, sir, tune
+from jaxsamp.mcmc import check_conditionals, cycle, gibbs, metropolis_hastings, mix
+from jaxsamp.run import draw, load, resume, sample
+from jaxsamp.workflow import approximate, from_numpyro, infer
 
 __version__ = "0.1.0"
 
-__all__ = ["SamplingError", "SamplingWarning", "Status", "bounds", "diagnostics", "jumps", "proposals"]
+__all__ = [
+    "SamplingError",
+    "SamplingWarning",
+    "Status",
+    "approximate",
+    "astar",
+    "bounds",
+    "check_conditionals",
+    "check_proposal",
+    "cycle",
+    "diagnostics",
+    "draw",
+    "from_numpyro",
+    "gibbs",
+    "importance_sample",
+    "infer",
+    "iterated_sir",
+    "jumps",
+    "load",
+    "metropolis_hastings",
+    "mix",
+    "poisson_process",
+    "proposals",
+    "rejection",
+    "resample",
+    "resume",
+    "sample",
+    "sir",
+    "tilt",
+    "tune",
+]

@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -93,7 +94,8 @@ _MESSAGES = {
 
 def flag(condition: Any, status: Status) -> Array:
     """`status` where `condition` holds, else OK. Combine flags with `jnp.maximum`."""
-    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+    xp: Any = np if isinstance(condition, np.ndarray) else jnp
+    return xp.where(condition, np.int32(status.value), np.int32(0))
 
 
 def warn(message: str) -> None:

@@ -11,6 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import fft
+from scipy.special import ndtri
 
 _BATCH = 2**20
 
@@ -52,8 +54,6 @@ def _checked(statistic: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
 @functools.lru_cache(maxsize=1)
 def _normal_scores(count: int) -> np.ndarray:
     """Blom's scores for the ranks 1, 1.5, 2, ..., count. Ties have half ranks."""
-    from scipy.special import ndtri
-
     return ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
@@ -86,8 +86,6 @@ def _plain_rhat(x: np.ndarray) -> np.ndarray:
 
 def _autocovariance(x: np.ndarray) -> np.ndarray:
     """Each chain's autocovariance at every lag, averaged over the chains."""
-    from scipy import fft
-
     count = x.shape[2]
     length = fft.next_fast_len(2 * count, real=True)
     parts = fft.rfft(x - x.mean(2, keepdims=True), length).view(np.float64)

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsamp.core.kernel import Info
 from jaxsamp.core.status import Status, flag
+from jaxsamp.core.tree import is_traced
 
 RULES = ("metropolis", "barker")
 
@@ -26,21 +27,23 @@ def accept(
 ) -> tuple[Array, Info]:
     """Decide between two log densities, element by element, and return the winner. Only a finite one can win.
 
-    `is_tiny` says that the arrays are so small that recomputing a value costs less than storing it.
+    `is_tiny` says that the arrays are so small that recomputing a value costs less than storing it. Given
+    NumPy arrays, it runs in NumPy.
     """
-    once = (lambda value: value) if is_tiny else lambda value: _computed_once(value, log_u)
+    xp: Any = np if isinstance(current, np.ndarray) and not is_traced(proposed, log_u) else jnp
+    once = (lambda value: value) if is_tiny or xp is np else lambda value: _computed_once(value, log_u)
     proposed = once(proposed)
     log_ratio = (proposed - current + log_hastings).astype(current.dtype)
     # A Hastings term of +inf says that the jump could not have made its own proposal.
-    is_nan = (jnp.isnan(log_ratio) | (log_hastings == jnp.inf)) & (proposed != -jnp.inf)
+    is_nan = (xp.isnan(log_ratio) | (log_hastings == np.inf)) & (proposed != -np.inf)
     status = flag(is_nan, Status.NAN_PROPOSAL)
-    status = jnp.maximum(status, flag(proposed == jnp.inf, Status.INFINITE_DENSITY))
-    status = jnp.maximum(status, flag(~jnp.isfinite(current), Status.INVALID_STATE))
+    status = xp.maximum(status, flag(proposed == np.inf, Status.INFINITE_DENSITY))
+    status = xp.maximum(status, flag(~xp.isfinite(current), Status.INVALID_STATE))
 
-    log_ratio = jnp.where(is_nan | ~jnp.isfinite(proposed), -jnp.inf, log_ratio)
-    log_rate = once(jnp.minimum(log_ratio, 0) if rule == "metropolis" else jax.nn.log_sigmoid(log_ratio))
+    log_ratio = xp.where(is_nan | ~xp.isfinite(proposed), -np.inf, log_ratio)
+    log_rate = once(xp.minimum(log_ratio, 0) if rule == "metropolis" else -xp.logaddexp(0, -log_ratio))
     is_accepted = log_u < log_rate
-    return jnp.where(is_accepted, proposed, current), Info(status, jnp.exp(log_rate), is_accepted)
+    return xp.where(is_accepted, proposed, current), Info(status, xp.exp(log_rate), is_accepted)
 
 
 def choose(u: Array, log_weights: Array) -> tuple[Array, Info]:

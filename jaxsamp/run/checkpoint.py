@@ -241,7 +241,7 @@ def load(folder: str | os.PathLike[str]) -> Trace:
         files.read_draws(path, header["draws"], store.write)
         draws = _unflatten(header["draws"]["tree"], store.result(header["num_kept"]))
     paths = tuple(tuple(tuple(x) if isinstance(x, list) else x for x in path) for path in header["updates"])
-    tally = object.__new__(Tally)._replace(paths=paths, **saved["tally"])
+    tally = Tally(paths, **saved["tally"])
     state = State(saved["state"]["position"], saved["state"]["logdensity"])
     return Trace(
         draws,

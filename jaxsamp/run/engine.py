@@ -93,7 +93,7 @@ def start(
         jax.eval_shape(find_updates, state)
         is_valid = jnp.isfinite(state.logdensity) & jnp.all(jnp.isfinite(ravel(state.position)))
         moments = None if store else Moments.zero(kept(record, state)[0])
-        return Chains(state, Tally(tuple(paths), flag(~is_valid, Status.INVALID_STATE)), moments)
+        return Chains(state, Tally.zero(tuple(paths), flag(~is_valid, Status.INVALID_STATE)), moments)
 
     chains = jax.vmap(begin, (None if is_shared else 0, 0))(position, jnp.arange(num_chains))
     tuning = None

@@ -9,17 +9,24 @@ def _is_watched() -> bool:
 
 
 def check_progress(show: Any) -> None:
-    if show not in (None, True, False):
+    if not isinstance(show, Progress) and show not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, but got {show!r}.")
 
 
 class Progress:
-    """A bar on stderr. With `show=None` it appears on a terminal or in a notebook, after a second's work."""
+    """A bar on stderr. With `show=None` it appears on a terminal or in a notebook, after a second's work.
 
-    def __init__(self, show: bool | None, total: int | None, stage: str, unit: str, done: int = 0) -> None:
+    Given another `Progress` as `show`, it reports to that one's bar.
+    """
+
+    def __init__(self, show: "bool | Progress | None", total: int | None, stage: str, unit: str, done: int = 0) -> None:
         check_progress(show)
         self._bar: Any = None
-        if show or (show is None and _is_watched()):
+        self._is_borrowed = isinstance(show, Progress)
+        if isinstance(show, Progress):
+            self._bar = show._bar
+            self.stage(stage)
+        elif show or (show is None and _is_watched()):
             from tqdm import tqdm
 
             delay = 0 if show else 1
@@ -38,5 +45,5 @@ class Progress:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
+        if self._bar is not None and not self._is_borrowed:
             self._bar.close()

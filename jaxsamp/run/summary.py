@@ -85,7 +85,7 @@ def _wrap(note: str) -> str:
     return textwrap.fill(note, 110, subsequent_indent="  ", break_on_hyphens=False)
 
 
-def _names(tree: PyTree, num_leading: int) -> list[str]:
+def coordinate_names(tree: PyTree, num_leading: int) -> list[str]:
     return [
         f"{name}[{','.join(map(str, index))}]" if index else name
         for name, leaf in named_leaves(tree)
@@ -93,31 +93,36 @@ def _names(tree: PyTree, num_leading: int) -> list[str]:
     ]
 
 
-def _some(names: list[str], is_hit: np.ndarray) -> str:
+def some(names: list[str], is_hit: np.ndarray) -> str:
     hit = [name for name, flag in zip(names, is_hit, strict=True) if flag]
     return ", ".join(hit[:3]) + (f" and {len(hit) - 3} more" if len(hit) > 3 else "")
 
 
-def convergence_problems(
+def tabulate(draws: PyTree) -> dict[str, np.ndarray]:
+    parts = [in_batches(table, leaf) for leaf in jax.tree.leaves(draws)]
+    return {key: np.concatenate([part[key].ravel() for part in parts]) for key in _COLUMNS}
+
+
+def _convergence_problems(
     names: list[str], columns: dict[str, np.ndarray], is_fixed: Any = False
 ) -> list[str]:
     rhat, ess = columns["rhat"], np.minimum(columns["ess_bulk"], columns["ess_tail"])
     problems = []
     if np.any(hit := ~np.isfinite(columns["mean"])):
-        problems.append(f"Some draws of {_some(names, hit)} are not finite. Check the record function.")
+        problems.append(f"Some draws of {some(names, hit)} are not finite. Check the record function.")
     if np.any(hit := ~hit & np.isnan(ess) & ~np.asarray(is_fixed)):
         problems.append(
-            f"{_some(names, hit)} never moved, or had fewer than 4 draws, so nothing can be said of convergence."
+            f"{some(names, hit)} never moved, or had fewer than 4 draws, so nothing can be said of convergence."
         )
     if np.any(hit := rhat > MAX_RHAT):
         problems.append(
-            f"The chains disagree on {_some(names, hit)}: R-hat reaches {rhat[hit].max():.3f}, above {MAX_RHAT}. "
+            f"The chains disagree on {some(names, hit)}: R-hat reaches {rhat[hit].max():.3f}, above {MAX_RHAT}. "
             "Run longer (raise num_warmup, num_draws or thin). If it stays high, the chains may be in different "
             "modes: try js.infer, or reparameterise."
         )
     if np.any(hit := ess < MIN_ESS):
         problems.append(
-            f"There are too few effective draws of {_some(names, hit)}: ESS falls to {ess[hit].min():.0f}, below "
+            f"There are too few effective draws of {some(names, hit)}: ESS falls to {ess[hit].min():.0f}, below "
             f"{MIN_ESS}. Run longer, or add chains."
         )
     return problems
@@ -126,13 +131,12 @@ def convergence_problems(
 def summarize_draws(
     position: PyTree, rates: dict[Path, float], advice: list[str], fixed: set[str], is_sound: bool
 ) -> Summary:
-    names = _names(position, 2)
-    parts = [in_batches(table, leaf) for leaf in jax.tree.leaves(position)]
-    columns = {key: np.concatenate([part[key].ravel() for part in parts]) for key in _COLUMNS}
+    names = coordinate_names(position, 2)
+    columns = tabulate(position)
     is_fixed = [
         any(name == root or name.startswith((f"{root}[", f"{root}.")) for root in fixed) for name in names
     ]
-    problems = convergence_problems(names, columns, is_fixed)
+    problems = _convergence_problems(names, columns, is_fixed)
     return Summary(names, columns, rates, problems + advice, is_sound and not problems)
 
 
@@ -154,4 +158,4 @@ def summarize_moments(
         "With store=False convergence cannot be checked: this MCSE and R-hat only compare the chains' means, and "
         "miss a drift that all chains share. Check a shorter run with its draws stored."
     )
-    return Summary(_names(means, 1), columns, rates, [note, *advice], False)
+    return Summary(coordinate_names(means, 1), columns, rates, [note, *advice], False)

@@ -48,10 +48,18 @@ class Tally(Node):
 
     _static = ("paths",)
 
-    def __init__(self, paths: tuple[Path, ...], status: Array) -> None:
-        self.paths = paths
-        self.status = jnp.full(len(paths), status)
-        self.high = self.low = jnp.zeros((len(paths), 3), np.uint32)
+    def __init__(self, paths: tuple[Path, ...], status: Any, high: Any, low: Any) -> None:
+        self.paths, self.status, self.high, self.low = paths, status, high, low
+
+    @classmethod
+    def zero(cls, paths: tuple[Path, ...], status: Array) -> Self:
+        return cls(paths, jnp.full(len(paths), status), *[jnp.zeros((len(paths), 3), np.uint32)] * 2)
+
+    @classmethod
+    def of_rates(cls, paths: tuple[Path, ...], rates: np.ndarray, num_steps: int) -> Self:
+        """The tally of untroubled chains, from their summed acceptance rates as (chain, update)."""
+        counts = np.stack(np.broadcast_arrays(rates * RATE_UNIT, num_steps, 0), axis=-1).astype(np.uint64)
+        return cls(paths, np.zeros(rates.shape, np.int32), (counts >> 32).astype(np.uint32), counts.astype(np.uint32))
 
     def recent(self) -> list[Recent]:
         return [Recent(jnp.int32(0), self.status[i] << 2 * _BITS) for i in range(len(self.paths))]

@@ -1,0 +1,94 @@
+"""Models written for other libraries."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamp.core.checks import check_key
+from jaxsamp.core.tree import LogDensity, PyTree
+
+
+class Model(NamedTuple):
+    """A `logdensity` on the unconstrained scale, a `position` there, and the map back from one position."""
+
+    logdensity: LogDensity
+    position: PyTree
+    constrain: Callable[[PyTree], PyTree]
+
+
+def from_numpyro(key: Array, model_fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
+    """A NumPyro model, called with `args` and `kwargs`, as a log density that any sampler here takes.
+
+    Pass `record=model.constrain` to keep draws on the model's own scale, deterministic sites included.
+    `constrain` also takes a whole `trace.position`. The log density includes the Jacobian, so `js.infer` gives
+    the model's evidence. Every latent site must be continuous.
+
+    >>> import numpyro, numpyro.distributions as dist
+    >>> def counts(y):
+    ...     rate = numpyro.sample("rate", dist.Exponential(1.0))
+    ...     numpyro.sample("y", dist.Poisson(rate), obs=y)
+    >>> model = js.from_numpyro(jax.random.key(0), counts, np.array([4, 7]))
+    >>> trace = js.infer(jax.random.key(1), model.logdensity, model.position, record=model.constrain)
+    >>> round(float(trace.mean["rate"]))
+    4
+    """
+    check_key(key)
+    if not callable(model_fn):
+        raise TypeError(f"model_fn must be a NumPyro model function, but got {type(model_fn).__name__}.")
+    try:
+        numpyro = importlib.import_module("numpyro")
+    except ImportError as error:
+        raise ImportError("from_numpyro needs NumPyro: pip install numpyro (the extra 'jaxsamp[numpyro]').") from error
+    handlers, util = numpyro.handlers, numpyro.infer.util
+
+    def latent(key: Array) -> dict[str, Array]:
+        started = handlers.substitute(handlers.seed(model_fn, key), substitute_fn=_at_zero)
+        sites = handlers.trace(started).get_trace(*args, **kwargs)
+        for name, site in sites.items():
+            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+                raise ValueError(f"The plate {name!r} is subsampled, so the model has no fixed log density.")
+        return {name: _unconstrained(site) for name, site in sites.items() if _is_latent(site)}
+
+    def _unconstrained(site: dict[str, Any]) -> Array:
+        bijection = numpyro.distributions.biject_to(site["fn"].support)
+        shape = bijection.inverse_shape(site["fn"].shape(site["kwargs"].get("sample_shape") or ()))
+        return jnp.zeros(shape)
+
+    def _at_zero(site: dict[str, Any]) -> Array | None:
+        if not _is_latent(site) or site["value"] is not None:
+            return None
+        if site["fn"].support.is_discrete:
+            raise ValueError(
+                f"The latent site {site['name']!r} is discrete. Sum it out of the model, or write the log density "
+                "yourself and use js.gibbs."
+            )
+        return numpyro.distributions.biject_to(site["fn"].support)(_unconstrained(site))
+
+    # Only shapes are needed. Running the model eagerly would compile each of its operations on its own.
+    position = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(latent, key))
+    if not position:
+        raise ValueError("The model has no latent site to sample.")
+    # The seed serves `numpyro.param` sites, which keep their initial values.
+    seeded = lambda *args, **kwargs: handlers.seed(model_fn, key)(*args, **kwargs)
+
+    def logdensity(values: dict[str, Array]) -> Array:
+        return -util.potential_energy(seeded, args, kwargs, values)
+
+    @jax.jit
+    def constrain(values: dict[str, Array]) -> dict[str, Array]:
+        name = next(iter(position))
+        one = lambda values: util.constrain_fn(seeded, args, kwargs, values, return_deterministic=True)
+        for _ in range(jnp.ndim(values[name]) - position[name].ndim):
+            one = jax.vmap(one)
+        return one(values)
+
+    return Model(logdensity, position, constrain)
+
+
+def _is_latent(site: dict[str, Any]) -> bool:
+    return bool(site["type"] == "sample" and not site["is_observed"])

@@ -1,0 +1,109 @@
+"""A mixture with one component on each mode."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamp.core.checks import check_count, check_positive
+from jaxsamp.core.tree import LogDensity, PyTree, ravel, unravel
+from jaxsamp.proposals.base import Shape, map_draws
+from jaxsamp.proposals.combine import Mixture
+from jaxsamp.proposals.multivariate import MultivariateNormal, MultivariateStudentT
+from jaxsamp.workflow.cover import Cover, normalized
+from jaxsamp.workflow.host import HostDensity, generator
+from jaxsamp.workflow.modes import Mode, find_modes
+
+NUM_STARTS = 48
+DF = 7.0
+
+
+class Approximation(Mixture):
+    """A mixture over a position's pytree. Its `components` are on the flattened position.
+
+    Attributes:
+        modes: A pytree like the position, with the modes stacked along a leading axis, heaviest first.
+        weights: The share of each.
+    """
+
+    def __init__(self, components: list[Any], weights: np.ndarray, modes: PyTree) -> None:
+        super().__init__(components, weights)
+        self.modes = modes
+
+    @property
+    def _like(self) -> PyTree:
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), self.modes)
+
+    def _sample(self, key: Array, shape: Shape) -> PyTree:
+        return unravel(super()._sample(key, shape), self._like)
+
+    def log_prob(self, x: PyTree) -> Array:
+        def one(x: PyTree) -> Array:
+            if (shapes := jax.tree.map(jnp.shape, x)) != jax.tree.map(jnp.shape, self._like):
+                raise ValueError(f"x has shapes {shapes}, but a draw has {jax.tree.map(jnp.shape, self._like)}.")
+            return Mixture.log_prob(self, ravel(x))
+
+        return map_draws(one, x, self._like)
+
+
+def laplace(modes: list[Mode], df: float) -> Cover:
+    weights = normalized(np.array([mode.log_mass for mode in modes]))
+    return Cover(df, weights, np.array([mode.point for mode in modes]), np.array([mode.basis for mode in modes]))
+
+
+def cholesky(basis: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of B Bᵀ, without forming that product, which would square the condition number."""
+    upper = np.linalg.qr(basis.T, mode="r")
+    return upper.T * np.sign(np.diag(upper))
+
+
+def as_approximation(cover: Cover, modes: np.ndarray, target: HostDensity) -> Approximation:
+    """The cover as a proposal. Infinite degrees of freedom make it normal."""
+    components = []
+    for loc, basis in zip(cover.locs.astype(target.dtype), cover.bases, strict=True):
+        unit = loc, np.eye(len(loc), dtype=target.dtype)
+        round_one = MultivariateNormal(*unit) if cover.df == np.inf else MultivariateStudentT(cover.df, *unit)
+        components.append(round_one._replace(cholesky=cholesky(basis).astype(target.dtype)))
+    return Approximation(components, cover.weights.astype(target.dtype), unravel(modes, target.like))
+
+
+def approximate(
+    key: Array, logdensity: LogDensity, position: PyTree, *, num_starts: int = NUM_STARTS, df: float | None = DF
+) -> Approximation:
+    """Find the modes of a target, and cover each with a Student-t or a normal distribution.
+
+    L-BFGS climbs from `position` and from points at many distances around it. A mode μ gets the matrix Σ that
+    inverts the negative Hessian there, and a weight in proportion to π(μ) |Σ|^½. Saddles, failed searches and
+    modes with under 1e-5 of the heaviest's mass are dropped. No search can prove that it has found every mode.
+
+    Args:
+        key: A JAX random key.
+        logdensity: A differentiable log density, best on an unbounded scale.
+        position: Any pytree of floats. It gives the structure, and the centre of the search.
+        num_starts: The number of searches.
+        df: The degrees of freedom, or None for a mixture of normals.
+
+    Returns:
+        A proposal over the position's pytree, with `.modes` (stacked, heaviest first) and `.weights`.
+
+    Raises:
+        SamplingError: The target looks improper, or no mode was found.
+
+    >>> f = lambda x: jnp.logaddexp(-((x + 5) ** 2) / 2, jnp.log(3.0) - (x - 5) ** 2 / 2)
+    >>> approximation = js.approximate(jax.random.key(0), f, 0.0)
+    >>> print(approximation.modes.round(2), approximation.weights.round(2))
+    [ 5. -5.] [0.75 0.25]
+
+    Reference: Gelman and Rubin (1992), Inference from iterative simulation using multiple sequences.
+    """
+    num_starts = check_count(num_starts, "num_starts")
+    if df is not None:
+        check_positive(df, "df")
+        if np.ndim(df):
+            raise ValueError(f"df must be one number or None, but got {df!r}.")
+    target = HostDensity(key, logdensity, position)
+    with np.errstate(all="ignore"):
+        cover = laplace(find_modes(generator(key), target, num_starts), np.inf if df is None else float(df))
+    return as_approximation(cover, cover.locs, target)

@@ -1,0 +1,225 @@
+"""One call from a log density to checked draws."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamp.core.checks import check_count, check_positive, evaluate
+from jaxsamp.core.estimate import Estimate
+from jaxsamp.core.kernel import Kernel
+from jaxsamp.core.status import warn
+from jaxsamp.core.tree import LogDensity, PyTree, as_function, unravel
+from jaxsamp.diagnostics.psis import pareto_k
+from jaxsamp.importance.resampling import systematic
+from jaxsamp.importance.weights import pareto_limit
+from jaxsamp.jumps import Independent, Langevin, RandomWalk
+from jaxsamp.jumps.gaussian import Gaussian
+from jaxsamp.mcmc import cycle, metropolis_hastings
+from jaxsamp.run.progress import Progress
+from jaxsamp.run.sample import sample
+from jaxsamp.run.trace import Trace
+from jaxsamp.workflow.approximation import DF, NUM_STARTS, as_approximation, cholesky, laplace
+from jaxsamp.workflow.cover import Cover, Pool, normalized, refine
+from jaxsamp.workflow.host import BATCH, HostDensity, generator
+from jaxsamp.workflow.modes import NoModeError, find_modes
+from jaxsamp.workflow.quick import QuickChains
+from jaxsamp.workflow.verdict import Verdict, check_record, heavy_tails, judge, recorded
+
+_LEAST_DRAWS = 200  # R-hat cannot fall to 1.01 until a chain holds about 100 effective draws.
+_MAX_QUICK_DRAWS = 2500
+_LEAST_QUICK_EFFICIENCY = 0.03
+_LANGEVIN_DIMENSION = 6
+_MAX_THIN = 16
+
+
+def _nan_as_outside(logdensity: LogDensity, position: PyTree) -> Array:
+    """A heavy-tailed proposal reaches points where almost any model overflows."""
+    value = evaluate(logdensity, position)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+def _evidence(log_weights: np.ndarray, dtype: Any) -> Estimate | None:
+    weights = np.exp(log_weights - log_weights.max())
+    error = weights.std(ddof=1) / weights.mean() / len(weights) ** 0.5
+    if error > 0.1 or not pareto_k(log_weights) <= pareto_limit(len(weights)):
+        return None
+    return Estimate(dtype.type(log_weights.max() + np.log(weights.mean())), dtype.type(error))
+
+
+class _Inference:
+    """The stages of `infer`, and what they hand on to each other."""
+
+    def __init__(
+        self, key: Array, target: HostDensity, record: Any, target_ess: float, max_draws: int, bar: Progress
+    ) -> None:
+        self.rng, self.target, self.record, self.bar = generator(key), target, record, bar
+        self.target_ess, self.max_draws = target_ess, max_draws
+        self.logdensity = jax.tree_util.Partial(_nan_as_outside, target.logdensity)
+        self.dimension = len(target.origin)
+        self.notes: list[str] = []
+
+    def cover(self) -> None:
+        self.bar.stage("finding modes")
+        try:
+            self.rough = laplace(find_modes(self.rng, self.target, NUM_STARTS), DF)
+        except NoModeError as error:
+            self.notes.append(str(error))
+            self.rough = Cover(DF, np.ones(1), self.target.origin[None], np.eye(self.dimension)[None])
+        self.bar.stage("refining the proposal")
+        self.pool = refine(self.rng, self.target, self.rough)
+        self.proposal = as_approximation(self.pool.cover, self.rough.locs, self.target)
+        self.log_weights = self.pool.log_weights
+
+    def starts(self) -> np.ndarray:
+        """Importance-resampled draws. If the weights are poor, half come unweighted, from all modes alike."""
+        offset = self.rng.integers(2**32, dtype=np.uint32)
+        starts = self.pool.points[systematic(normalized(self.pool.log_weights), BATCH, offset)]
+        if self.pool.efficiency < _LEAST_QUICK_EFFICIENCY:
+            even = np.sqrt(self.rough.weights)
+            wide = Pool.draw(self.rng, self.target, self.rough._replace(weights=even / even.sum()), 4 * BATCH)
+            spread = wide.points[wide.values > -np.inf][: BATCH // 2]
+            starts[: 2 * len(spread) : 2] = spread
+        return starts
+
+    def kernel(self, local: Gaussian, jumps_far: bool = True) -> Kernel:
+        near = metropolis_hastings(self.logdensity, local)
+        return cycle(metropolis_hastings(self.logdensity, Independent(self.proposal)), near) if jumps_far else near
+
+    def check(self, trace: Trace) -> tuple[Trace, Verdict]:
+        """The trace as the user asked for it, and the verdict on the chains and on what is recorded of them."""
+        self.bar.stage("checking convergence")
+        verdict, self.raw = judge(trace.position, self.target_ess), trace.position
+        if self.record is not None and verdict.is_met:
+            trace = self.with_record(trace)
+            verdict = judge(trace.position, self.target_ess, may_be_constant=True)
+        return trace, verdict
+
+    def with_record(self, trace: Trace) -> Trace:
+        assert trace._sequel is not None
+        if self.record is None or trace._sequel.record is not None:
+            return trace
+        sequel = trace._sequel._replace(record=self.record)
+        return trace._replace(position=recorded(self.record, trace.position), _sequel=sequel)
+
+    def run_quickly(self) -> tuple[Trace, Verdict] | None:
+        """A finished run, or None if one would take long enough to be worth compiling."""
+        if self.pool.efficiency < _LEAST_QUICK_EFFICIENCY:
+            return None
+        self.bar.stage("warm-up")
+        self.target.num_nan = 0
+        chains = QuickChains(self.rng, self.target, self.pool.cover, self.starts())
+        wanted = max(_LEAST_DRAWS, self.target_ess / BATCH) / min(1, 1.4 * self.pool.efficiency) ** 0.5
+        while min(wanted, self.max_draws) <= _MAX_QUICK_DRAWS:
+            self.bar.stage("sampling")
+            while (missing := min(math.ceil(wanted), self.max_draws) - len(chains.draws)) > 0:
+                chains.extend(min(missing, 64))
+                self.bar.advance(min(missing, 64))
+            self.log_weights = np.concatenate(chains.log_weights)
+            trace, verdict = self.check(chains.trace(self.kernel(chains.jump)))
+            if verdict.is_met or len(chains.draws) == self.max_draws:
+                if (share := self.target.num_nan / (2 * len(self.log_weights))) > 0.002:
+                    warn(
+                        f"The log density was NaN at {share:.1%} of the points proposed, which were taken to lie "
+                        "outside the support. Return -jnp.inf there to say so; otherwise fix the function."
+                    )
+                for message in trace._warnings():
+                    warn(message)
+                return trace, verdict
+            wanted *= min(4, 1.15 * verdict.growth)
+        return None
+
+    def run_compiled(self) -> tuple[Trace, Verdict]:
+        """Longer and longer runs, each of which adapts afresh from where the last one ended."""
+        cover = self.pool.cover
+        local: Gaussian = RandomWalk(2.38 / self.dimension**0.5)
+        if self.dimension >= _LANGEVIN_DIMENSION and not self.notes:
+            local = Langevin(self.dimension ** (-1 / 3))
+        local = local._replace(_factor=cholesky(cover.bases[cover.weights.argmax()]).astype(self.target.dtype))
+        is_useful = len(cover.weights) > 1 or self.pool.efficiency > 0.01 or self.dimension < 20
+        kernel, positions = self.kernel(local, is_useful), unravel(self.starts(), self.target.like)
+        num_draws, thin = min(self.max_draws, max(500, math.ceil(2 * self.target_ess / BATCH))), 1
+        for is_last in [False] * 7 + [True]:
+            key = jax.random.wrap_key_data(self.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")
+            sizes: Any = dict(num_warmup=500, num_draws=num_draws, thin=thin, progress=self.bar)
+            run = sample(key, kernel, positions=positions, **sizes)
+            trace, verdict = self.check(run)
+            if verdict.is_met or is_last or (num_draws, thin) == (self.max_draws, _MAX_THIN):
+                break
+            kernel, positions = run.kernel, run.state.position
+            num_steps = num_draws * thin * np.clip(1.3 * verdict.growth, 1.5, 8)
+            steps_per_effective = BATCH * num_draws * thin / max(verdict.ess, 1)
+            thin = int(np.clip(max(steps_per_effective / 4, math.ceil(num_steps / self.max_draws)), 1, _MAX_THIN))
+            num_draws = min(self.max_draws, math.ceil(num_steps / thin))
+        return trace, verdict
+
+    def complaint(self, trace: Trace, verdict: Verdict) -> str:
+        remedy = "Raise max_draws, or go on with js.resume(trace, num_draws)."
+        if verdict.growth > 4 and self.pool.efficiency < 0.5:
+            remedy = (
+                "The target is far from Gaussian. Reparameterise it (write a hierarchical model in non-centred "
+                "form), or use NUTS, or raise max_draws."
+            )
+        return (
+            f"js.infer did not converge in {trace._num_draws:,} draws of each of {BATCH} chains: {verdict.seen}. "
+            + " ".join([*self.notes, remedy])
+        )
+
+
+def infer(
+    key: Array,
+    logdensity: LogDensity,
+    position: PyTree,
+    *,
+    target_ess: float = 4000,
+    max_draws: int = 5000,
+    record: Callable[[PyTree], PyTree] | None = None,
+    progress: bool | None = None,
+) -> Trace:
+    """Draws from a smooth target, with no tuning, checked for convergence.
+
+    It covers the modes as `approximate` does, refines that proposal on weighted draws, and starts 32 chains from
+    importance-resampled ones. Each step is an independence jump and then a local one, both Metropolis-corrected.
+    It stops when every coordinate, and everything recorded, has R-hat ≤ 1.01, bulk ESS ≥ `target_ess` and tail
+    ESS ≥ half of that. If the budget runs out first, it warns.
+
+    Args:
+        key: A JAX random key.
+        logdensity: A differentiable log density, best on an unbounded scale. NaN counts as -inf.
+        position: Any pytree of floats. It gives the structure, and the centre of the search for modes.
+        target_ess: The effective sample size to reach.
+        max_draws: The most draws to keep of each chain. A draw is the last of up to 16 steps.
+        record: A function of a position that returns what to keep of it.
+        progress: Whether to show the stage. None shows it on a terminal or in a notebook, if the run is long.
+
+    Returns:
+        A trace that `js.resume` can extend. It also has `.proposal`, and `.log_normalizer`: an estimate of
+        log ∫ exp(logdensity), or None if the importance weights cannot be trusted.
+
+    Raises:
+        SamplingError: The target looks improper, or is +inf somewhere.
+
+    >>> trace = js.infer(jax.random.key(0), lambda x: 3 * x - jnp.exp(x), 0.0, record=jnp.exp)
+    >>> round(float(trace.mean)), round(float(jnp.exp(trace.log_normalizer.value)), 1)
+    (3, 2.0)
+    """
+    check_positive(target_ess, "target_ess")
+    max_draws = check_count(max_draws, "max_draws", 4)
+    target = HostDensity(key, logdensity, position)
+    if record is not None:
+        record = as_function(record, "record")
+        check_record(record, target.like)
+
+    with Progress(progress, None, "finding modes", "step") as bar, np.errstate(all="ignore"):
+        work = _Inference(key, target, record, float(target_ess), max_draws, bar)
+        work.cover()
+        trace, verdict = work.run_quickly() or work.run_compiled()
+        message = heavy_tails(work.raw) if verdict.is_met else work.complaint(trace, verdict)
+        evidence = _evidence(work.log_weights, target.value_dtype)
+    if message:
+        warn(message)
+    return work.with_record(trace)._replace(proposal=work.proposal, log_normalizer=evidence)

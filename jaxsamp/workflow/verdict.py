@@ -1,0 +1,85 @@
+"""Whether a run of `infer` may stop, and if not, how much longer it needs."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsamp.core.tree import PyTree, as_arrays
+from jaxsamp.diagnostics.psis import pareto_k
+from jaxsamp.run.store import as_result
+from jaxsamp.run.summary import MAX_RHAT, MIN_ESS, coordinate_names, some, tabulate
+
+_RECORD_BATCH = 4096
+
+
+class Verdict(NamedTuple):
+    """The draws must be `growth` times as many; `seen` says why. `ess` is the least bulk ESS."""
+
+    growth: float
+    ess: float
+    seen: str
+
+    @property
+    def is_met(self) -> bool:
+        return not self.seen
+
+
+def judge(draws: PyTree, target_ess: float, may_be_constant: bool = False) -> Verdict:
+    names, columns = coordinate_names(draws, 2), tabulate(draws)
+    is_judged = columns["sd"] != 0 if may_be_constant else np.ones(len(names), bool)
+    if not is_judged.any():
+        return Verdict(1.0, np.inf, "")
+    least_tail = min(target_ess, max(MIN_ESS, target_ess / 2))
+    # R-hat squared exceeds 1 by an amount that falls as 1 / n.
+    needs = {
+        "rhat": ((columns["rhat"] ** 2 - 1) / (MAX_RHAT**2 - 1), "R-hat is {:.3f}", f"at most {MAX_RHAT}"),
+        "ess_bulk": (target_ess / columns["ess_bulk"], "bulk ESS is {:,.0f}", f"{target_ess:,.0f}"),
+        "ess_tail": (least_tail / columns["ess_tail"], "tail ESS is {:,.0f}", f"{least_tail:,.0f}"),
+    }
+    growth, seen = 1.0, []
+    for column, (ratios, text, wanted) in needs.items():
+        ratios = np.where(is_judged, np.nan_to_num(ratios, nan=np.inf, posinf=np.inf), 0)
+        if ratios[worst := ratios.argmax()] > 1:
+            growth = max(growth, ratios[worst])
+            seen.append(f"{text.format(columns[column][worst])} for {names[worst]} ({wanted} is needed)")
+    return Verdict(growth, np.nan_to_num(columns["ess_bulk"][is_judged]).min(), "; ".join(seen))
+
+
+def heavy_tails(draws: PyTree) -> str | None:
+    """A warning for coordinates whose variance may be infinite. Ranks converge whether or not moments exist."""
+    x = np.concatenate([np.asarray(x, float).reshape(*x.shape[:2], -1) for x in jax.tree.leaves(draws)], axis=2)
+    x = x.reshape(-1, x.shape[2]).T
+    distances = np.abs(x - x.mean(1, keepdims=True))
+    is_heavy = distances.max(1) > 12 * distances.std(1)
+    for i in np.flatnonzero(is_heavy):
+        is_heavy[i] = 0.5 < pareto_k(np.log(distances[i])) < np.inf
+    if not is_heavy.any():
+        return None
+    return (
+        f"The tails of {some(coordinate_names(draws, 2), is_heavy)} are so heavy that the variance may be "
+        "infinite, and the chains may not have reached their ends. Trust central quantiles rather than the mean "
+        "and sd, or reparameterise."
+    )
+
+
+@jax.jit
+def _record_batch(record: Any, positions: PyTree) -> PyTree:
+    return jax.vmap(lambda position: as_arrays(record(position)))(positions)
+
+
+def check_record(record: Any, like: PyTree) -> None:
+    if not jax.tree.leaves(jax.eval_shape(record, like)):
+        raise ValueError("record must return at least one array.")
+
+
+def recorded(record: Any, draws: PyTree) -> PyTree:
+    """`record` of every draw, in batches of one size, so that it compiles once."""
+    shape = jax.tree.leaves(draws)[0].shape[:2]
+    count = shape[0] * shape[1]
+    flat = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[2:]), draws)
+    rows = np.resize(np.arange(count), (-(-count // _RECORD_BATCH), _RECORD_BATCH))
+    parts = [_record_batch(record, jax.tree.map(functools.partial(np.take, indices=i, axis=0), flat)) for i in rows]
+    join = lambda *leaves: as_result(np.concatenate(leaves)[:count].reshape(shape + leaves[0].shape[1:]))
+    return jax.tree.map(join, *parts)
