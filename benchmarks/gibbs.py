@@ -38,7 +38,9 @@ def looped(sweep, state, num_chains, num_draws, thin, keep=lambda state: state):
 
 def race(name, target, peer_name, mine, peer, num_sweeps):
     mine, peer = (time * 1e9 / num_sweeps for time in best_times(mine, peer, repeats=3))
-    return Row(name, peer / mine, f"× {peer_name}", target, detail=f"{mine:,.0f} against {peer:,.0f} ns a sweep")
+    return Row(
+        name, peer / mine, f"× {peer_name}", target, detail=f"{mine:,.0f} against {peer:,.0f} ns a sweep"
+    )
 
 
 def metropolis_within_gibbs():
@@ -88,7 +90,9 @@ def hierarchical(num_groups):
     blocks = {"z": js.jumps.Elementwise(js.jumps.RandomWalk(), terms), "mu": js.jumps.RandomWalk(0.1)}
     start, num_sweeps = {"mu": 0.0, "z": np.zeros(num_groups)}, 2_000_000 // num_groups
     compiling = seconds(ours(logdensity, blocks, start, 16, 1, 1))
-    return compiling, best_times(ours(logdensity, blocks, start, 16, 1, num_sweeps), repeats=2)[0] / num_sweeps / 16
+    return compiling, best_times(ours(logdensity, blocks, start, 16, 1, num_sweeps), repeats=2)[
+        0
+    ] / num_sweeps / 16
 
 
 def growth():
@@ -97,7 +101,9 @@ def growth():
     for num_groups in (1000, 10_000):
         compiling, sweep = hierarchical(num_groups)
         name, unit = f"element-wise, {num_groups:,} groups", "× that of 100"
-        yield Row(f"{name}, sweep time", sweep / base[1], unit, num_groups / 100, True, f"{sweep * 1e6:.0f} µs")
+        yield Row(
+            f"{name}, sweep time", sweep / base[1], unit, num_groups / 100, True, f"{sweep * 1e6:.0f} µs"
+        )
         yield Row(f"{name}, compile time", compiling / base[0], unit, detail=f"{compiling:.1f} s")
 
 

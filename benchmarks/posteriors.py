@@ -67,9 +67,14 @@ def garch(data):
 
     def logdensity(p):
         q, first = constrain(p), jnp.asarray(data["sigma1"] ** 2)
-        step = lambda variance, y: (q["alpha0"] + q["alpha1"] * (y - q["mu"]) ** 2 + q["beta1"] * variance, variance)
+        step = lambda variance, y: (
+            q["alpha0"] + q["alpha1"] * (y - q["mu"]) ** 2 + q["beta1"] * variance,
+            variance,
+        )
         variances = jax.lax.scan(step, first, jnp.asarray(data["y"]))[1]
-        jacobian = p["alpha0"] + unit_interval(p["alpha1"]) + log_sigmoid(-p["alpha1"]) + unit_interval(p["beta1"])
+        jacobian = (
+            p["alpha0"] + unit_interval(p["alpha1"]) + log_sigmoid(-p["alpha1"]) + unit_interval(p["beta1"])
+        )
         return normal(data["y"], q["mu"], jnp.log(variances) / 2).sum() + jacobian
 
     return logdensity, dict.fromkeys(["mu", "alpha0", "alpha1", "beta1"], 0.0), constrain

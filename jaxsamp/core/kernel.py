@@ -64,7 +64,9 @@ class Kernel(Node):
         """This kernel's state at a point whose log density is known."""
         return self.init(state.position)
 
-    def _prepared(self, state: Any, num_chains: int) -> tuple["Kernel", Callable[[Any], Any], Callable[[Any], Any]]:
+    def _prepared(
+        self, state: Any, num_chains: int
+    ) -> tuple["Kernel", Callable[[Any], Any], Callable[[Any], Any]]:
         """The same kernel as it runs fastest, perhaps on a state with fewer leaves, and the maps there and back."""
         return self, lambda state: state, lambda state: state
 

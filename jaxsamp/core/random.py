@@ -47,6 +47,11 @@ def key_words(key: Array) -> Words:
     return data[0], data[1]
 
 
+def generator(key: Array) -> np.random.Generator:
+    """NumPy's generator, seeded by a key, for work on the host."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
 def words(key: Array, count: int, start: int = 0) -> Words:
     """Entries `start` to `start + count` of the key's stream, 64 bits each."""
     if start + count > 2**32:

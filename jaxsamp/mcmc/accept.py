@@ -23,7 +23,12 @@ def _computed_once(value: Array, log_u: Array) -> Array:
 
 
 def accept(
-    log_u: Array, current: Array, proposed: Array, log_hastings: Any, rule: str = "metropolis", is_tiny: bool = False
+    log_u: Array,
+    current: Array,
+    proposed: Array,
+    log_hastings: Any,
+    rule: str = "metropolis",
+    is_tiny: bool = False,
 ) -> tuple[Array, Info]:
     """Decide between two log densities, element by element, and return the winner. Only a finite one can win.
 

@@ -152,7 +152,9 @@ class ApproximateBlock(ExactBlock):
 
         moved = self.put(position, self.draw(noise[0], position))
         proposed = evaluate(target, moved)
-        logdensity, info = accept(noise[1], logdensity, proposed, log_g(position, moved) - log_g(moved, position))
+        logdensity, info = accept(
+            noise[1], logdensity, proposed, log_g(position, moved) - log_g(moved, position)
+        )
         return select(info.is_accepted, self.get(moved), self.get(position)), logdensity, info
 
 

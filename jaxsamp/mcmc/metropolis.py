@@ -70,7 +70,9 @@ class MetropolisHastings(Kernel):
     def _enter(self, state: State) -> Any:
         return self._at(state.position) if self.jump._uses_gradient else state
 
-    def _prepared(self, state: Any, num_chains: int) -> tuple[Kernel, Callable[[Any], Any], Callable[[Any], Any]]:
+    def _prepared(
+        self, state: Any, num_chains: int
+    ) -> tuple[Kernel, Callable[[Any], Any], Callable[[Any], Any]]:
         like = state.position
         kernel = self._replace(_is_tiny=size(like) * num_chains <= 128)
         dtypes = [leaf.dtype for leaf in jax.tree.leaves(like)]

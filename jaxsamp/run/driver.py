@@ -105,7 +105,9 @@ def _trace(job: Job, point: Point, draws: PyTree) -> Trace:
 def run_traced(job: Job, point: Point) -> Trace:
     if job.num_steps > MAX_STEPS:
         raise ValueError(f"Under jit or vmap, num_warmup + num_draws * thin must be at most {MAX_STEPS:,}.")
-    point, rows = _run_chunk(job, point._replace(chains=_pad(job, point.chains)), job.num_steps, job.num_draws)
+    point, rows = _run_chunk(
+        job, point._replace(chains=_pad(job, point.chains)), job.num_steps, job.num_draws
+    )
     draws = _trim(job, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rows))
     return _trace(job, point._replace(chains=_trim(job, point.chains)), draws)
 

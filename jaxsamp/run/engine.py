@@ -110,7 +110,9 @@ def _check_stable(before: Any, after: Any) -> None:
 
 def _only_if(condition: Array, function: Callable[[Any], Any], value: Any) -> Any:
     """`function(value)` or `value`. Unlike `lax.cond`, a loop of at most one turn copies no buffer."""
-    return lax.while_loop(lambda loop: loop[0], lambda loop: (False, function(loop[1])), (condition, value))[1]
+    return lax.while_loop(lambda loop: loop[0], lambda loop: (False, function(loop[1])), (condition, value))[
+        1
+    ]
 
 
 class _Carry(NamedTuple):
@@ -167,11 +169,15 @@ class _Loops:
             due = begin + wait + index * thin
             first, stop = jnp.where(index == 0, begin, due - thin), jnp.minimum(due, end)
             moving = lax.fori_loop(first, stop, lambda at, moving: step(at, *moving[:2]), loop[0])
-            return moving, _only_if(due <= end, functools.partial(self._write, moving[0], carry.row, index), loop[1])
+            return moving, _only_if(
+                due <= end, functools.partial(self._write, moving[0], carry.row, index), loop[1]
+            )
 
         past = end - begin - wait
         loop = (carry.state, carry.recent, infos), carry.output
-        (state, recent, infos), output = lax.fori_loop(np.int32(0), 1 + lax.div(jnp.maximum(past, 0) + thin - 1, thin), to_draw, loop)
+        (state, recent, infos), output = lax.fori_loop(
+            np.int32(0), 1 + lax.div(jnp.maximum(past, 0) + thin - 1, thin), to_draw, loop
+        )
         num_kept = jnp.where(past < 0, 0, 1 + lax.div(past, thin))
         wait = carry.wait - (end - begin) + num_kept * self.span.thin
         return _Carry(state, recent, carry.tuning, wait, carry.row + num_kept, output), infos
@@ -191,7 +197,9 @@ class _Loops:
         noise = self.plan.block(span.seed, (high, base), self.block_length, first_chain, self.num_chains)
         is_warm = done < span.num_warm
         begin = (low - base).astype(np.int32)
-        count = jnp.minimum(self.block_length - begin, jnp.where(is_warm, span.num_warm, span.num_steps) - done)
+        count = jnp.minimum(
+            self.block_length - begin, jnp.where(is_warm, span.num_warm, span.num_steps) - done
+        )
 
         def learn(loop: Any) -> Any:
             """One step and a lesson from it in warm-up, and otherwise all the steps."""

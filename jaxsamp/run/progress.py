@@ -19,7 +19,9 @@ class Progress:
     Given another `Progress` as `show`, it reports to that one's bar.
     """
 
-    def __init__(self, show: "bool | Progress | None", total: int | None, stage: str, unit: str, done: int = 0) -> None:
+    def __init__(
+        self, show: "bool | Progress | None", total: int | None, stage: str, unit: str, done: int = 0
+    ) -> None:
         check_progress(show)
         self._bar: Any = None
         self._is_borrowed = isinstance(show, Progress)

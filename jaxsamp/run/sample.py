@@ -148,7 +148,17 @@ def resume(trace: Trace, num_draws: int) -> Trace:
         raise ValueError("This trace is a vmapped batch of runs: resume it under jax.vmap too.")
     num_draws = _check_steps(num_draws, "num_draws")
     num_chains = len(trace._tally.status)
-    job = Job(trace.kernel, sequel.record, sequel.seed, sequel.step, num_chains, 0, num_draws, sequel.thin, sequel.mesh)
+    job = Job(
+        trace.kernel,
+        sequel.record,
+        sequel.seed,
+        sequel.step,
+        num_chains,
+        0,
+        num_draws,
+        sequel.thin,
+        sequel.mesh,
+    )
 
     zero = lambda leaf: np.zeros(leaf.shape, leaf.dtype)
     tally = jax.tree.map(zero, trace._tally)._replace(status=trace._tally.status)

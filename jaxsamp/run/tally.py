@@ -59,7 +59,9 @@ class Tally(Node):
     def of_rates(cls, paths: tuple[Path, ...], rates: np.ndarray, num_steps: int) -> Self:
         """The tally of untroubled chains, from their summed acceptance rates as (chain, update)."""
         counts = np.stack(np.broadcast_arrays(rates * RATE_UNIT, num_steps, 0), axis=-1).astype(np.uint64)
-        return cls(paths, np.zeros(rates.shape, np.int32), (counts >> 32).astype(np.uint32), counts.astype(np.uint32))
+        return cls(
+            paths, np.zeros(rates.shape, np.int32), (counts >> 32).astype(np.uint32), counts.astype(np.uint32)
+        )
 
     def recent(self) -> list[Recent]:
         return [Recent(jnp.int32(0), self.status[i] << 2 * _BITS) for i in range(len(self.paths))]

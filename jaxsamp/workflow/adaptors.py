@@ -43,7 +43,9 @@ def from_numpyro(key: Array, model_fn: Callable[..., Any], /, *args: Any, **kwar
     try:
         numpyro = importlib.import_module("numpyro")
     except ImportError as error:
-        raise ImportError("from_numpyro needs NumPyro: pip install numpyro (the extra 'jaxsamp[numpyro]').") from error
+        raise ImportError(
+            "from_numpyro needs NumPyro: pip install numpyro (the extra 'jaxsamp[numpyro]')."
+        ) from error
     handlers, util = numpyro.handlers, numpyro.infer.util
 
     def latent(key: Array) -> dict[str, Array]:

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core.checks import check_count, check_positive
+from jaxsamp.core.random import generator
 from jaxsamp.core.tree import LogDensity, PyTree, ravel, unravel
 from jaxsamp.proposals.base import Shape, map_draws
 from jaxsamp.proposals.combine import Mixture
 from jaxsamp.proposals.multivariate import MultivariateNormal, MultivariateStudentT
 from jaxsamp.workflow.cover import Cover, normalized
-from jaxsamp.workflow.host import HostDensity, generator
+from jaxsamp.workflow.host import HostDensity
 from jaxsamp.workflow.modes import Mode, find_modes
 
 NUM_STARTS = 48
@@ -42,7 +43,9 @@ class Approximation(Mixture):
     def log_prob(self, x: PyTree) -> Array:
         def one(x: PyTree) -> Array:
             if (shapes := jax.tree.map(jnp.shape, x)) != jax.tree.map(jnp.shape, self._like):
-                raise ValueError(f"x has shapes {shapes}, but a draw has {jax.tree.map(jnp.shape, self._like)}.")
+                raise ValueError(
+                    f"x has shapes {shapes}, but a draw has {jax.tree.map(jnp.shape, self._like)}."
+                )
             return Mixture.log_prob(self, ravel(x))
 
         return map_draws(one, x, self._like)
@@ -50,7 +53,9 @@ class Approximation(Mixture):
 
 def laplace(modes: list[Mode], df: float) -> Cover:
     weights = normalized(np.array([mode.log_mass for mode in modes]))
-    return Cover(df, weights, np.array([mode.point for mode in modes]), np.array([mode.basis for mode in modes]))
+    return Cover(
+        df, weights, np.array([mode.point for mode in modes]), np.array([mode.basis for mode in modes])
+    )
 
 
 def cholesky(basis: np.ndarray) -> np.ndarray:
@@ -70,7 +75,12 @@ def as_approximation(cover: Cover, modes: np.ndarray, target: HostDensity) -> Ap
 
 
 def approximate(
-    key: Array, logdensity: LogDensity, position: PyTree, *, num_starts: int = NUM_STARTS, df: float | None = DF
+    key: Array,
+    logdensity: LogDensity,
+    position: PyTree,
+    *,
+    num_starts: int = NUM_STARTS,
+    df: float | None = DF,
 ) -> Approximation:
     """Find the modes of a target, and cover each with a Student-t or a normal distribution.
 

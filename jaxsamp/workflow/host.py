@@ -40,19 +40,17 @@ def _values(logdensity: LogDensity, layout: Any, columns: Array) -> Array:
 _value_and_gradient = jax.jit(jax.value_and_grad(_at, argnums=2), static_argnums=1)
 
 
-def generator(key: Array) -> np.random.Generator:
-    check_key(key)
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
 class HostDensity:
     """A log density on flat float64 vectors, with -inf for NaN. `origin` is the user's position."""
 
     def __init__(self, key: Array, logdensity: LogDensity, position: PyTree) -> None:
+        check_key(key)
         self.logdensity = as_function(logdensity, "logdensity")
         check_leaves(position)
         if is_traced(key, self.logdensity, position, jax.device_put(np.int32(0))):
-            raise TypeError("js.approximate and js.infer decide on the host, so they cannot run under jit or vmap.")
+            raise TypeError(
+                "js.approximate and js.infer decide on the host, so they cannot run under jit or vmap."
+            )
         for name, leaf in named_leaves(position, "position"):
             if not is_float(leaf):
                 raise TypeError(

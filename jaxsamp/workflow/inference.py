@@ -12,6 +12,7 @@ from jax import Array
 from jaxsamp.core.checks import check_count, check_positive, evaluate
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import Kernel
+from jaxsamp.core.random import generator
 from jaxsamp.core.status import warn
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, unravel
 from jaxsamp.diagnostics.psis import pareto_k
@@ -25,7 +26,7 @@ from jaxsamp.run.sample import sample
 from jaxsamp.run.trace import Trace
 from jaxsamp.workflow.approximation import DF, NUM_STARTS, as_approximation, cholesky, laplace
 from jaxsamp.workflow.cover import Cover, Pool, normalized, refine
-from jaxsamp.workflow.host import BATCH, HostDensity, generator
+from jaxsamp.workflow.host import BATCH, HostDensity
 from jaxsamp.workflow.modes import NoModeError, find_modes
 from jaxsamp.workflow.quick import QuickChains
 from jaxsamp.workflow.verdict import Verdict, check_record, heavy_tails, judge, recorded
@@ -88,7 +89,11 @@ class _Inference:
 
     def kernel(self, local: Gaussian, jumps_far: bool = True) -> Kernel:
         near = metropolis_hastings(self.logdensity, local)
-        return cycle(metropolis_hastings(self.logdensity, Independent(self.proposal)), near) if jumps_far else near
+        return (
+            cycle(metropolis_hastings(self.logdensity, Independent(self.proposal)), near)
+            if jumps_far
+            else near
+        )
 
     def check(self, trace: Trace) -> tuple[Trace, Verdict]:
         """The trace as the user asked for it, and the verdict on the chains and on what is recorded of them."""
@@ -139,12 +144,16 @@ class _Inference:
         local: Gaussian = RandomWalk(2.38 / self.dimension**0.5)
         if self.dimension >= _LANGEVIN_DIMENSION and not self.notes:
             local = Langevin(self.dimension ** (-1 / 3))
-        local = local._replace(_factor=cholesky(cover.bases[cover.weights.argmax()]).astype(self.target.dtype))
+        local = local._replace(
+            _factor=cholesky(cover.bases[cover.weights.argmax()]).astype(self.target.dtype)
+        )
         is_useful = len(cover.weights) > 1 or self.pool.efficiency > 0.01 or self.dimension < 20
         kernel, positions = self.kernel(local, is_useful), unravel(self.starts(), self.target.like)
         num_draws, thin = min(self.max_draws, max(500, math.ceil(2 * self.target_ess / BATCH))), 1
         for is_last in [False] * 7 + [True]:
-            key = jax.random.wrap_key_data(self.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")
+            key = jax.random.wrap_key_data(
+                self.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
+            )
             sizes: Any = dict(num_warmup=500, num_draws=num_draws, thin=thin, progress=self.bar)
             run = sample(key, kernel, positions=positions, **sizes)
             trace, verdict = self.check(run)
@@ -153,7 +162,9 @@ class _Inference:
             kernel, positions = run.kernel, run.state.position
             num_steps = num_draws * thin * np.clip(1.3 * verdict.growth, 1.5, 8)
             steps_per_effective = BATCH * num_draws * thin / max(verdict.ess, 1)
-            thin = int(np.clip(max(steps_per_effective / 4, math.ceil(num_steps / self.max_draws)), 1, _MAX_THIN))
+            thin = int(
+                np.clip(max(steps_per_effective / 4, math.ceil(num_steps / self.max_draws)), 1, _MAX_THIN)
+            )
             num_draws = min(self.max_draws, math.ceil(num_steps / thin))
         return trace, verdict
 

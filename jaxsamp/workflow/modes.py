@@ -73,7 +73,9 @@ def _climb(
     return best[0], best[1]
 
 
-def _whiten(target: HostDensity, point: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def _whiten(
+    target: HostDensity, point: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
     """A basis in which the Hessian is diag(±1), and those signs, or None if the basis would not settle."""
     step = 0.01 if target.dtype == np.float64 else 0.1
 
@@ -82,7 +84,9 @@ def _whiten(target: HostDensity, point: np.ndarray, basis: np.ndarray) -> tuple[
         return slope if value > -np.inf else np.full_like(slope, np.nan)
 
     for attempt in range(10):
-        differences = np.array([gradient(point - step * axis) - gradient(point + step * axis) for axis in basis.T])
+        differences = np.array(
+            [gradient(point - step * axis) - gradient(point + step * axis) for axis in basis.T]
+        )
         hessian = differences @ basis / (2 * step)
         if not (is_finite := np.isfinite(hessian).all(1)).all():
             basis = basis * np.where(is_finite, 1, 1e-2)

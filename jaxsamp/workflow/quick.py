@@ -26,7 +26,9 @@ _WARMUP = 40
 class QuickChains:
     """Each step is an independence jump from `cover`, and then a random walk shaped like its heaviest part."""
 
-    def __init__(self, rng: np.random.Generator, target: HostDensity, cover: Cover, starts: np.ndarray) -> None:
+    def __init__(
+        self, rng: np.random.Generator, target: HostDensity, cover: Cover, starts: np.ndarray
+    ) -> None:
         self.rng, self.target, self.cover = rng, target, cover
         self.points, self.values = starts, target.checked_values(starts)
         dimension = starts.shape[1]

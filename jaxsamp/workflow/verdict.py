@@ -49,7 +49,9 @@ def judge(draws: PyTree, target_ess: float, may_be_constant: bool = False) -> Ve
 
 def heavy_tails(draws: PyTree) -> str | None:
     """A warning for coordinates whose variance may be infinite. Ranks converge whether or not moments exist."""
-    x = np.concatenate([np.asarray(x, float).reshape(*x.shape[:2], -1) for x in jax.tree.leaves(draws)], axis=2)
+    x = np.concatenate(
+        [np.asarray(x, float).reshape(*x.shape[:2], -1) for x in jax.tree.leaves(draws)], axis=2
+    )
     x = x.reshape(-1, x.shape[2]).T
     distances = np.abs(x - x.mean(1, keepdims=True))
     is_heavy = distances.max(1) > 12 * distances.std(1)
@@ -80,6 +82,8 @@ def recorded(record: Any, draws: PyTree) -> PyTree:
     count = shape[0] * shape[1]
     flat = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[2:]), draws)
     rows = np.resize(np.arange(count), (-(-count // _RECORD_BATCH), _RECORD_BATCH))
-    parts = [_record_batch(record, jax.tree.map(functools.partial(np.take, indices=i, axis=0), flat)) for i in rows]
+    parts = [
+        _record_batch(record, jax.tree.map(functools.partial(np.take, indices=i, axis=0), flat)) for i in rows
+    ]
     join = lambda *leaves: as_result(np.concatenate(leaves)[:count].reshape(shape + leaves[0].shape[1:]))
     return jax.tree.map(join, *parts)
