@@ -13,7 +13,7 @@ from jaxsamp.bounds import curves, forms
 from jaxsamp.bounds.extremes import log_in_tails, log_rows, monomial
 from jaxsamp.bounds.forms import Basis, Value
 from jaxsamp.bounds.graph import AFFINE, Expr
-from jaxsamp.bounds.spans import Span, choose, epsilon, point
+from jaxsamp.bounds.spans import Span, choose, epsilon, negligible, point
 from jaxsamp.proposals.special import log1p_square
 
 Rule = Callable[..., Any]
@@ -46,6 +46,8 @@ def multiply(a: Value, b: Value) -> Value:
     )
     if a.form and b.form:
         keep = ~(a.span.is_unbounded() & b.span.is_unbounded())
+        for x in (a, b):  # differences within so small a factor underflow
+            keep &= (x.span.upper > negligible(span.upper)) | (x.span.lower < -negligible(span.upper))
         return Value(span, nan, forms.or_flat(forms.slope_product(a, b), span, keep, keep))
     a, b = (b, a) if a.form else (a, b)
     return Value(span, nan, b.form and a.span.times(b.form))
@@ -139,9 +141,17 @@ def _integer_power(node: Expr, basis: Basis, x: Value) -> Value:
     return _steep(curves.integer_power(n), lambda x: n * (n - 1) * x ** (n - 2), basis, x)
 
 
+def _exp(node: Expr, basis: Basis, x: Value) -> Value:
+    """XLA cancels log(exp(x)) and merges exp(x) exp(y), so what underflows or overflows may yet count."""
+    curve, limits = curves.lookup("exp", x.span), jnp.finfo(node.dtype)
+    result = _steep(curve, lax.exp, basis, x) if len(basis.anchor) == 1 else curves.apply(curve, x)
+    span = Span(jnp.minimum(result.span.lower, limits.max), jnp.maximum(result.span.upper, limits.tiny))
+    return Value(
+        span, result.nan, result.form and forms.or_flat(result.form, span, True, span.upper > limits.tiny)
+    )
+
+
 def _curve(node: Expr, basis: Basis, x: Value) -> Value:
-    if node.name in ("exp", "cosh") and len(basis.anchor) == 1:
-        return _steep(curves.lookup(node.name, x.span), node.bind, basis, x)
     result = curves.apply(curves.lookup(node.name, x.span), x)
     if node.name in ("lgamma", "digamma"):  # poles at 0, -1, -2, ...
         has_poles = x.span.lower < 0 if node.name == "lgamma" else x.span.lower <= 0
@@ -222,6 +232,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "sub": lambda node, basis, a, b: add(a, negate(b)),
     "mul": _product,
     "div": _divide,
+    "exp": _exp,
     "share": _share,
     "square": _square,
     **dict.fromkeys(("log", "log1p"), lambda node, basis, x: logarithm(node.name, basis, x)),

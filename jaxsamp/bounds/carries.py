@@ -78,9 +78,8 @@ class Round:
         """A result of the round, with the forms of the carry in place of its coordinates."""
         if not (self.count and isinstance(x, Value) and x.form):
             return x
-        half, shape = len(self.outer.anchor), x.form.lower.shape[1:]
-        offsets = self.offsets.map(lambda rows: rows.reshape(rows.shape + (1,) * len(shape)))
-        offsets = offsets.map(lambda rows: rows.astype(x.form.lower.dtype))
+        half, shape, dtype = len(self.outer.anchor), x.form.lower.shape[1:], x.form.lower.dtype
+        offsets = self.offsets.map(lambda rows: rows.reshape(rows.shape + (1,) * len(shape)).astype(dtype))
         ends = []
         for end, rows in enumerate(x.form):
             first, above, second, below = jnp.split(rows, np.cumsum([1 + half, self.count, half]))

@@ -107,7 +107,10 @@ def _lines(curve: Curve, x: Value, span: Span, slopes: Span, bend: Any) -> Span:
         (slopes.upper - slopes.lower) * (x.span.upper - x.span.lower) > 4 * (span.upper - span.lower)
     )
     is_useful &= jnp.isfinite(slopes.lower) & jnp.isfinite(slopes.upper)
-    is_clear = (at_centre.upper == 0) | (jnp.abs(at_centre.upper) > negligible(slope))  # or slopes underflow
+    # A slope that underflows may matter beside a tiny value, or over a vast distance.
+    size, small = jnp.abs(at_centre.upper), negligible(slope)
+    is_clear = (jnp.abs(slope) > small) | (size >= small * jnp.abs(centre))
+    is_clear &= (size == 0) | (size > small)
     keep = (
         is_clear & jnp.where(has_tangent, jnp.isfinite(slope), is_useful)
         for has_tangent in (bend > 0, bend < 0)
@@ -123,6 +126,8 @@ def unless(is_broken: Any, value: Value) -> Value:
 
 def reciprocal(x: Value) -> Value:
     """1 / x. The sign of a zero end tells on which side of the pole it lies."""
+    vast = 0.25 / float(jnp.finfo(x.span.lower.dtype).tiny)  # beyond it 1 / x underflows, but a / x may not
+    x = x._replace(span=Span(jnp.minimum(x.span.lower, vast), jnp.maximum(x.span.upper, -vast)))
     is_negative = jnp.signbit(x.span.lower)
     curve = Curve(lambda x: 1 / x, lambda x: -1 / x / x, -1, jnp.where(is_negative, -1, 1), ulps=4)
     return unless((is_negative != jnp.signbit(x.span.upper)) | (x.span.lower > x.span.upper), apply(curve, x))

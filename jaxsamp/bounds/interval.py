@@ -50,6 +50,7 @@ def upper_bound(f: Callable[[PyTree], Any], low: PyTree, high: PyTree) -> Array:
 
 def _checked_box(low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
     """Both ends with the same float type and shape in each leaf."""
+    structure: Any
     (lows, structure), (highs, other) = jax.tree.flatten(low), jax.tree.flatten(high)
     if structure != other:
         raise ValueError(f"low and high must have the same structure, but got {structure} and {other}.")
@@ -88,7 +89,7 @@ def _enclose(f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree, upper_onl
             span = tighten(basis, x._replace(span=span.settle())).span
         lower.append(jnp.minimum(*span))  # the ends cross only where f is NaN all over the box
         upper.append(span.upper)
-    structure = jax.tree.structure(result)
+    structure: Any = jax.tree.structure(result)
     return (
         structure.unflatten(upper) if upper_only else (structure.unflatten(lower), structure.unflatten(upper))
     )

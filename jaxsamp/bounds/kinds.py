@@ -65,6 +65,7 @@ class Unimodal(Node):
     """
 
     def __init__(self, mode: PyTree) -> None:
+        structure: Any
         leaves, structure = jax.tree.flatten(mode)
         if not leaves or not all(is_numeric(leaf) for leaf in leaves):
             raise TypeError(f"mode must be a real number, but got {mode!r}.")

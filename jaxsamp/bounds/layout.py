@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.bounds import forms
-from jaxsamp.bounds.arithmetic import Rule
 from jaxsamp.bounds.forms import Basis, Value
 from jaxsamp.bounds.graph import MOVES, Expr
 from jaxsamp.bounds.logic import discrete
@@ -80,7 +79,7 @@ def _with_unknown_index(
     """Where an index varies over the box, any entry that it can reach may be the one."""
     is_fixed = functools.reduce(jnp.logical_and, (jnp.all(i.span.lower == i.span.upper) for i in indices))
     table, size = data[0], math.prod(node.args[0].shape)
-    nan = functools.reduce(jnp.logical_or, (jnp.any(x.nan) for x in data))
+    nan: Any = functools.reduce(jnp.logical_or, (jnp.any(x.nan) for x in data))
     if node.name in ("gather", "dynamic_slice"):
         # The place of an entry in the flattened table rises with each index.
         clipped = {"mode": jax.lax.GatherScatterMode.CLIP} if node.name == "gather" else {}
@@ -125,7 +124,7 @@ def _search(node: Expr, basis: Basis, table: Value, x: Value) -> Value:
 
 
 _ORDERED = ("reduce_max", "reduce_min", "cummax", "cummin", "scatter-max", "scatter-min")
-RULES: dict[str, Rule] = {
+RULES: dict[str, Any] = {
     **dict.fromkeys((*MOVES, *_ORDERED, "cumsum", "scatter-add"), _move),
     "sort": _sort,
     "searchsorted": _search,

@@ -79,7 +79,7 @@ class Span(NamedTuple):
             factor = self.lower
             if isinstance(factor, np.ndarray | np.generic) and np.isfinite(factor).all():
                 for sign in (1, -1):
-                    if (sign * factor > 0).all():
+                    if np.all(np.sign(factor) == sign):
                         return Span(*(end * factor for end in other[::sign])).pad(ulps)
             ends = choose(factor < 0, Span(other.upper, other.lower), other)
             return Span(_product(factor, ends.lower), _product(factor, ends.upper)).pad(ulps)

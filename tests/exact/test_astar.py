@@ -216,7 +216,7 @@ def test_the_winner_is_the_first_mapped_arrival_of_the_process():
         times, points = js.poisson_process(key, proposal, 200, log_ratio=log_ratio)
         assert info.index == np.argmin(times) < info.num_evaluations
         assert state.position == points[info.index] and state.position.dtype == np.int32
-        assert np.exp(info.log_arrival_time) == pytest.approx(times.min(), rel=1e-5)
+        assert np.exp(info.log_arrival_time) == pytest.approx(float(times.min()), rel=1e-5)
         indices.add(int(info.index))
     assert len(indices) > 2
 
