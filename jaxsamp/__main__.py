@@ -15,18 +15,15 @@ from jaxsamp.workflow import examples
 def metropolis(key: Array) -> None:
     """Eight schools by random-walk Metropolis, on 1,024 chains"""
     kernel = js.metropolis_hastings(examples.eight_schools)
-    sizes = dict(num_chains=1024, num_draws=400, thin=50)
-    trace = js.sample(key, kernel, examples.SCHOOLS_START, record=examples.school_effects, **sizes)  # type: ignore[arg-type]
+    start, record = examples.SCHOOLS_START, examples.school_effects
+    trace = js.sample(key, kernel, start, num_chains=1024, num_draws=120, thin=150, record=record)
     print(trace.summary())
 
 
 def workflow(key: Array) -> None:
     """Eight schools again, in one call to js.infer"""
-    print(
-        js.infer(
-            key, examples.eight_schools, examples.SCHOOLS_START, record=examples.school_effects
-        ).summary()
-    )
+    trace = js.infer(key, examples.eight_schools, examples.SCHOOLS_START, record=examples.school_effects)
+    print(trace.summary())
 
 
 def tuning(key: Array) -> None:
@@ -35,9 +32,8 @@ def tuning(key: Array) -> None:
     rate = float(js.tune(key, lambda x: -x, start, integrand=lambda x: x).proposal.rate)
     variance = lambda rate: 2 / (rate * (2 - rate) ** 3) - 1
     print(f"tuned rate {rate:.4f}, closed form 0.5")
-    print(
-        f"variance of a draw {variance(1):.3f} at rate 1, {variance(rate):.3f} tuned: {variance(1) / variance(rate):.1f} times less"
-    )
+    before, after = variance(1), variance(rate)
+    print(f"variance of a draw {before:.3f} at rate 1, {after:.3f} tuned: {before / after:.1f} times less")
 
 
 def exact(key: Array) -> None:

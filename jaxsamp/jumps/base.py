@@ -57,10 +57,9 @@ def as_jump(jump: Any, name: str = "jump") -> Jump:
 
 def conform(value: PyTree, like: PyTree, source: str) -> PyTree:
     """A drawn `value` in the types of `like`. Another structure or shape, or a float for an int, is refused."""
-    if jax.tree.structure(value) != jax.tree.structure(like):
-        raise ValueError(
-            f"{source} returned {jax.tree.structure(value)}, but the position is {jax.tree.structure(like)}."
-        )
+    given: object = jax.tree.structure(value)
+    if given != (needed := jax.tree.structure(like)):
+        raise ValueError(f"{source} returned {given}, but the position is {needed}.")
     for (name, old), new in zip(named_leaves(like), jax.tree.leaves(value), strict=True):
         where = "" if name == "x" else f" for {name}"
         if np.shape(new) != np.shape(old):

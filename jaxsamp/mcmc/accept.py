@@ -23,13 +23,13 @@ def _computed_once(value: Array, log_u: Array) -> Array:
 
 
 def accept(
-    log_u: Array,
-    current: Array,
-    proposed: Array,
+    log_u: Any,
+    current: Any,
+    proposed: Any,
     log_hastings: Any,
     rule: str = "metropolis",
     is_tiny: bool = False,
-) -> tuple[Array, Info]:
+) -> tuple[Any, Info]:
     """Decide between two log densities, element by element, and return the winner. Only a finite one can win.
 
     `is_tiny` says that the arrays are so small that recomputing a value costs less than storing it. Given

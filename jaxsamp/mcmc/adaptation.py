@@ -30,7 +30,7 @@ class Window(NamedTuple):
 
     centre: Array
     num_steps: Array
-    count: Array
+    num_points: Array
     total: Array
     squares: Array
     moves: Array
@@ -93,7 +93,7 @@ def learn(jump: Any, tuning: Any, positions: PyTree, rates: Array, clock: Clock,
     window = Window(
         window.centre,
         window.num_steps + 1,
-        window.count + clock.total(jnp.ones((), x.dtype)),
+        window.num_points + clock.total(jnp.ones((), x.dtype)),
         window.total + clock.total(offsets),
         window.squares
         + (clock.across_devices(matmul(offsets, offsets.T)) if dense else clock.total(offsets**2)),
@@ -124,15 +124,15 @@ def _denoise(ratios: Array, noise: Array) -> Array:
 def _close_window(tuning: Tuning) -> Tuning:
     scale, old, window = tuning
     dimension, dense = len(old), window.squares.ndim == 2
-    mean = window.total / jnp.maximum(window.count, 1)
-    covariance = window.squares / window.count - (jnp.outer(mean, mean) if dense else mean**2)
+    mean = window.total / jnp.maximum(window.num_points, 1)
+    covariance = window.squares / window.num_points - (jnp.outer(mean, mean) if dense else mean**2)
 
     # Each coordinate's spread, against what the factor expects.
     variances = jnp.maximum(jnp.diagonal(covariance) if dense else covariance, 0)
     ratios = jnp.sqrt(variances) / (old if old.ndim == 1 else jnp.linalg.norm(old, axis=1))
     typical = jnp.median(ratios)
     # A chain gives one effective draw each time its squared steps add up to a few variances.
-    effective = jnp.maximum(window.count / window.num_steps, window.travel / (3 * typical**2))
+    effective = jnp.maximum(window.num_points / window.num_steps, window.travel / (3 * typical**2))
     effective = jnp.maximum(jnp.minimum(effective, window.moves) - 1, 0.5)
     rows = typical * _denoise(ratios / typical, 3 / effective)
     factor = _scale_rows(rows, old)
@@ -150,4 +150,4 @@ def _close_window(tuning: Tuning) -> Tuning:
     new_scale = scale * jnp.sqrt(shrinkage)
     is_usable = (typical > 0) & jnp.isfinite(new_scale) & (new_scale > 0) & jnp.all(jnp.isfinite(factor))
     empty = jax.tree.map(jnp.zeros_like, window)._replace(centre=window.centre + mean)
-    return Tuning(*select(is_usable, (new_scale, factor), (scale, old)), empty)
+    return select(is_usable, Tuning(new_scale, factor, empty), Tuning(scale, old, empty))

@@ -195,9 +195,13 @@ class KernelBlock(Block):
 
     def move(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
         others = {name: value for name, value in position.items() if name not in self.names}
-        kernel = as_kernel(
-            self.update(self.conditional(target, position), others), "what the function returns"
-        )
+        try:
+            kernel = as_kernel(self.update(self.conditional(target, position), others), "its result")
+        except (TypeError, KeyError) as error:
+            raise TypeError(
+                f"a plain function is called as (conditional, others) and must return a kernel, but got {error!r}. "
+                "If it draws from the full conditional, wrap it in jumps.Exact."
+            ) from error
         state, info = kernel.step(noise[1], kernel.init(self.get(position), noise[0]))
         # The kernel may run on its own form of the conditional, so its log density is not taken for the joint.
         return conform(state.position, self.get(position), "The kernel"), None, as_info(info)

@@ -93,7 +93,8 @@ def _sampler_problems(
         given = jax.device_put(position)
         if count := np.sum(~np.isfinite(logdensities(draws, given))):
             yield f"{source} is not finite at {count:,} of {num_draws:,} of its draws."
-        seen = disagreement(rng, lambda x, p=given: logdensities(x, p), pilot, draws, block.get(position))
+        at: Any = lambda x, p=given: logdensities(x, p)
+        seen = disagreement(rng, at, pilot, draws, block.get(position))
         yield seen and (
             f"for {source}, its draws are {seen}. {hint} The density must also be -inf outside the support."
         )

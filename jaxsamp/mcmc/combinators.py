@@ -68,8 +68,8 @@ class Combination(Sweep):
 
 
 def _same_function(a: Any, b: Any) -> bool:
-    (leaves_a, structure_a), (leaves_b, structure_b) = jax.tree.flatten(a), jax.tree.flatten(b)
-    return structure_a == structure_b and all(x is y for x, y in zip(leaves_a, leaves_b, strict=True))
+    identity = lambda function: (jax.tree.structure(function), [*map(id, jax.tree.leaves(function))])
+    return identity(a) == identity(b)
 
 
 def _combine(kernels: Sequence[Any], scan: str, weights: Any = None) -> Kernel:

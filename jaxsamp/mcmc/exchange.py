@@ -78,8 +78,7 @@ def disagreement(
     evaluate = lambda leaves: np.asarray(logdensities(jax.tree.unflatten(structure, leaves)), np.float64)
     per_draw = lambda flags, leaf: flags.reshape((-1,) + (1,) * (leaf.ndim - 1))
 
-    walked, first = leaves, evaluate(leaves)
-    values: Any = first
+    walked, values = leaves, (first := evaluate(leaves))
     for _ in range(_NUM_STEPS):
         # Every step has the same kernel, which makes the whole walk reversible: one leaf moves, or all do.
         turn = rng.integers(len(leaves) + 1, size=len(first))
@@ -87,7 +86,7 @@ def disagreement(
             np.where(per_draw((turn == i) | (turn == len(leaves)), x), move(x), x)
             for i, (move, x) in enumerate(zip(movers, walked, strict=True))
         ]
-        log_u: Any = -rng.standard_exponential(len(first))
+        log_u = -rng.standard_exponential(len(first))
         values, info = accept(log_u, values, evaluate(proposed), 0.0)
         walked = [
             np.where(per_draw(info.is_accepted, x), y, x) for x, y in zip(walked, proposed, strict=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -77,12 +78,11 @@ def _probe(kernel: Kernel, record: Any, state: Any) -> tuple[Array, PyTree]:
                 [own.acceptance_rate for _, own, _ in updates(info)],
             )
 
-        return jax.lax.scan(
-            step, state, jax.random.split(jax.random.wrap_key_data(chain, impl="threefry2x32"), 3)
-        )[1]
+        key = jax.random.wrap_key_data(chain, impl="threefry2x32")
+        return jax.lax.scan(step, state, jax.random.split(key, 3))[1]
 
     few = jax.tree.map(lambda leaf: leaf[:_PROBED_CHAINS], state)
-    keys = np.arange(2 * len(few.logdensity), dtype=np.uint32).reshape(-1, 2)
+    keys = jnp.arange(2 * len(few.logdensity), dtype=np.uint32).reshape(-1, 2)
     fresh = jax.vmap(lambda position: kernel.init(position, jax.random.key(0)).logdensity)(state.position)
     return fresh, jax.vmap(walk)(few, keys)
 
@@ -235,7 +235,7 @@ def load(folder: str | os.PathLike[str]) -> Trace:
     if header["call"]["store"]:
         layouts = header["draws"]["arrays"]
         store = Store(
-            [jax.ShapeDtypeStruct(shape, jax.numpy.dtype(name)) for name, shape in layouts],
+            [jax.ShapeDtypeStruct(shape, jnp.dtype(name)) for name, shape in layouts],
             header["num_kept"],
         )
         files.read_draws(path, header["draws"], store.write)

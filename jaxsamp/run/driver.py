@@ -134,8 +134,8 @@ class Driver:
         # The device holds this many draws at a time. It does not depend on num_draws, so nor does compilation.
         budget = 2**22 if jax.default_backend() == "cpu" else 2**27
         self.capacity = max(1, min(2**12, budget * (job.mesh.size if job.mesh else 1) // num_bytes(row)))
-        if job.mesh is not None:
-            place = lambda tree, spec: jax.tree.map(lambda leaf: to_mesh(leaf, job.mesh, spec), tree)
+        if (mesh := job.mesh) is not None:
+            place = lambda tree, spec: jax.tree.map(lambda leaf: to_mesh(leaf, mesh, spec), tree)
             chains = place(_pad(job, to_host(point.chains)), PartitionSpec(AXIS))
             point = Point(point.done, chains, place(point.tuning, PartitionSpec()))
         self.point = point
@@ -170,13 +170,13 @@ class Driver:
     def _loop(self, bar: Progress) -> None:
         job, (memory, pace) = self.job, _recall_pace(self.job, self.point)
         while (done := self.point.done) < job.num_steps:
-            if done >= job.num_warmup:
-                bar.stage("sampling")
             room = self.capacity if self.store else job.num_draws
             end = job.num_warmup + min(job.num_draws, job.num_kept(done) + room) * job.thin
             count = min(pace, end - done)
             began = time.perf_counter()
             self._advance(count)
+            if self.point.done >= job.num_warmup:
+                bar.stage("sampling")
             bar.advance(count)
             affordable = count * _CHUNK_SECONDS / (time.perf_counter() - began)
             if affordable > pace or affordable < count:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsamp.core import random
-from jaxsamp.core.kernel import Kernel, updates
+from jaxsamp.core.kernel import Kernel, Path, updates
 from jaxsamp.core.noise import NoisePlan
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import PyTree, as_arrays, ravel
@@ -83,7 +83,7 @@ def start(
 
     def begin(position: PyTree, chain: Array) -> Chains:
         state = kernel.init(position, jax.random.fold_in(key, chain))
-        paths = []
+        paths: list[Path] = []
 
         def find_updates(state: Any) -> None:
             after, info = kernel.step(key, state)
@@ -110,9 +110,8 @@ def _check_stable(before: Any, after: Any) -> None:
 
 def _only_if(condition: Array, function: Callable[[Any], Any], value: Any) -> Any:
     """`function(value)` or `value`. Unlike `lax.cond`, a loop of at most one turn copies no buffer."""
-    return lax.while_loop(lambda loop: loop[0], lambda loop: (False, function(loop[1])), (condition, value))[
-        1
-    ]
+    once: Any = lambda loop: (False, function(loop[1]))
+    return lax.while_loop(lambda loop: loop[0], once, (condition, value))[1]
 
 
 class _Carry(NamedTuple):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsamp.core.kernel import Kernel, Path
+from jaxsamp.core.kernel import Path
 from jaxsamp.core.status import SamplingError, Status
 from jaxsamp.core.tree import Node, PyTree, float_dtype, is_traced, named_leaves
 from jaxsamp.run import trouble
@@ -49,9 +49,10 @@ class Trace(Node):
     _static = ("_num_draws",)
 
     def __init__(
-        self, draws: PyTree, chains: Chains, kernel: Kernel | None, num_draws: int, sequel: Sequel | None
+        self, draws: PyTree, chains: Chains, kernel: Any, num_draws: int, sequel: Sequel | None
     ) -> None:
-        self.position, self.logdensity = draws or (None, None)
+        self.position: PyTree = draws and draws[0]
+        self.logdensity: Any = draws and draws[1]
         self.state, self._tally, self._moments = chains
         self.kernel, self._num_draws, self._sequel = kernel, num_draws, sequel
         self.proposal: Any = None

@@ -9,7 +9,7 @@ from jaxsamp.core.status import Status
 from jaxsamp.run.tally import Tally
 
 
-def _name_chains(is_hit: np.ndarray) -> str:
+def _name_chains(is_hit: Any) -> str:
     first, *others = np.flatnonzero(is_hit)
     return f"chain {first}" + (f" (and {len(others)} more of {len(is_hit)})" if others else "")
 

@@ -60,7 +60,7 @@ def laplace(modes: list[Mode], df: float) -> Cover:
 
 def cholesky(basis: np.ndarray) -> np.ndarray:
     """The Cholesky factor of B Bᵀ, without forming that product, which would square the condition number."""
-    upper = np.linalg.qr(basis.T, mode="r")
+    upper = np.asarray(np.linalg.qr(basis.T, mode="r"))
     return upper.T * np.sign(np.diag(upper))
 
 

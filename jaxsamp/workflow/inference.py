@@ -151,9 +151,8 @@ class _Inference:
         kernel, positions = self.kernel(local, is_useful), unravel(self.starts(), self.target.like)
         num_draws, thin = min(self.max_draws, max(500, math.ceil(2 * self.target_ess / BATCH))), 1
         for is_last in [False] * 7 + [True]:
-            key = jax.random.wrap_key_data(
-                self.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
-            )
+            words: Any = self.rng.integers(2**32, size=2, dtype=np.uint32)
+            key = jax.random.wrap_key_data(words, impl="threefry2x32")
             sizes: Any = dict(num_warmup=500, num_draws=num_draws, thin=thin, progress=self.bar)
             run = sample(key, kernel, positions=positions, **sizes)
             trace, verdict = self.check(run)

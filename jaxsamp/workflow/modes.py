@@ -141,7 +141,7 @@ def _settle(target: HostDensity, point: np.ndarray, basis: np.ndarray, known: li
             if np.any(_drops(target, point, value, reach[None]) < 2):
                 raise _Endless(value)
             return None
-        slope = np.linalg.norm(gradient @ basis)
+        slope = float(np.linalg.norm(gradient @ basis))
         higher, top = _climb(target, point, basis, known, 200) if slope > 1e-3 else (point, value)
         if top - value < 1e-3:
             if signs is None or np.any(signs < 0):

@@ -41,8 +41,8 @@ class QuickChains:
         self.draws, self.rates = [], np.zeros((len(starts), 2))
 
     def _move(self, points: np.ndarray, values: np.ndarray, log_hastings: Any) -> Any:
-        log_u: Any = -self.rng.standard_exponential(len(points))
-        self.values, info = accept(log_u, self.values, values, log_hastings)  # type: ignore[arg-type,assignment]
+        log_u = -self.rng.standard_exponential(len(points))
+        self.values, info = accept(log_u, self.values, values, log_hastings)
         self.points = np.where(info.is_accepted[:, None], points, self.points)
         return info.acceptance_rate
 

@@ -48,21 +48,23 @@ def judge(draws: PyTree, target_ess: float, may_be_constant: bool = False) -> Ve
 
 
 def heavy_tails(draws: PyTree) -> str | None:
-    """A warning for coordinates whose variance may be infinite. Ranks converge whether or not moments exist."""
+    """A warning for coordinates whose sd cannot be trusted. Ranks converge whether or not moments exist."""
     x = np.concatenate(
         [np.asarray(x, float).reshape(*x.shape[:2], -1) for x in jax.tree.leaves(draws)], axis=2
     )
     x = x.reshape(-1, x.shape[2]).T
     distances = np.abs(x - x.mean(1, keepdims=True))
-    is_heavy = distances.max(1) > 12 * distances.std(1)
+    distances /= np.sqrt(np.mean(distances**2, 1, keepdims=True))
+    # An exponential tail has a kurtosis of 9. From a Pareto shape of 1/4, the variance of the sd is infinite.
+    is_heavy = (np.mean(distances**4, 1) > 15) & (distances.max(1) > 10)
     for i in np.flatnonzero(is_heavy):
-        is_heavy[i] = 0.5 < pareto_k(np.log(distances[i])) < np.inf
+        is_heavy[i] = 0.25 < pareto_k(np.log(distances[i])) < np.inf
     if not is_heavy.any():
         return None
     return (
-        f"The tails of {some(coordinate_names(draws, 2), is_heavy)} are so heavy that the variance may be "
-        "infinite, and the chains may not have reached their ends. Trust central quantiles rather than the mean "
-        "and sd, or reparameterise."
+        f"The tails of {some(coordinate_names(draws, 2), is_heavy)} are so heavy that a few draws decide the sd, "
+        "and the chains may not have reached their ends. Trust central quantiles rather than the mean and sd, or "
+        "reparameterise."
     )
 
 

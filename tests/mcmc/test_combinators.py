@@ -1,0 +1,56 @@
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+
+import jaxsamp as js
+from jaxsamp import jumps
+from tests.support import KEY, assert_mean, assert_moments
+
+
+def two_modes(x):
+    return jnp.logaddexp(jnp.log(0.2) + norm.logpdf(x, -10), jnp.log(0.8) + norm.logpdf(x, 10))
+
+
+FAR = js.metropolis_hastings(two_modes, jumps.Independent(js.proposals.Normal(0.0, 12.0)))
+NEAR = js.metropolis_hastings(two_modes, jumps.Langevin(1e-4))
+
+
+@pytest.mark.parametrize("kernel", [js.cycle(FAR, NEAR), js.mix([FAR, NEAR], [2, 1])], ids=["cycle", "mix"])
+def test_members_adapt_and_cross_between_modes(kernel):
+    trace = js.sample(KEY, kernel, -10.0, num_chains=128)
+    assert_mean(trace.position > 0, 0.8)
+    assert_moments(np.abs(trace.position), 10, 1)
+    assert "kernel 1 0.5" in str(trace.summary()) or "kernel 1 0.6" in str(trace.summary())
+    assert trace.kernel.kernels[1].jump.step_size > 1e-3
+
+
+def test_a_foreign_member_whose_density_differs_by_a_constant():
+    target = lambda x: 2 * x - jnp.exp(x)
+    kernel = js.cycle(js.metropolis_hastings(target), blackjax.mala(lambda x: target(x) + 100, 0.3))
+    assert_moments(np.exp(js.sample(KEY, kernel, 0.0, num_chains=128).position), 2, 2)
+
+
+def test_mix_follows_its_weights():
+    kernel = js.mix([FAR, NEAR, FAR], [1, 3, 0])
+    _, info = jax.jit(jax.vmap(kernel.step, (0, None)))(jax.random.split(KEY, 10_000), kernel.init(10.0))
+    assert_mean(info.is_active[1][:, None], 0.75)
+    assert not info.is_active[2].any()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (js.cycle, "at least one"),
+        (lambda: js.cycle([FAR, NEAR]), r"cycle\(\*kernels\)"),
+        (lambda: js.cycle(FAR, two_modes), r"kernels\[1\]"),
+        (lambda: js.mix(FAR, NEAR), "must be a list"),
+        (lambda: js.mix([FAR, NEAR], [1]), "one number per kernel"),
+        (lambda: js.mix([FAR, NEAR], [1, -1]), "not negative"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()

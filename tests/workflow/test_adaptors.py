@@ -1,0 +1,42 @@
+import sys
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxsamp as js
+from tests.support import KEY, assert_mean
+
+COUNTS = np.array([1, 4, 9])
+
+
+def shares(counts, *, prior):
+    p = numpyro.sample("p", dist.Dirichlet(prior))
+    numpyro.deterministic("percent", 100 * p)
+    numpyro.sample("counts", dist.Multinomial(int(counts.sum()), p), obs=counts)
+    top = numpyro.sample("top", dist.Gamma(5.0, 1.0))
+    numpyro.sample("under", dist.Uniform(0, top))
+
+
+def test_constrained_draws_deterministic_sites_and_the_evidence():
+    model = js.from_numpyro(KEY, shares, COUNTS, prior=np.ones(3))
+    assert model.position["p"].shape == (2,)
+    trace = js.infer(KEY, model.logdensity, model.position)
+    draws = model.constrain(trace.position)
+    assert_mean(draws["percent"], 100 * (COUNTS + 1) / 17)
+    assert_mean(draws["under"], 2.5)
+    truth = stats.dirichlet_multinomial.logpmf(COUNTS, np.ones(3), 14)
+    assert abs(trace.log_normalizer.value - truth) < 4.5 * trace.log_normalizer.std_error
+
+
+def test_a_discrete_latent_site_is_refused():
+    with pytest.raises(ValueError, match="'k' is discrete"):
+        js.from_numpyro(KEY, lambda: numpyro.sample("k", dist.Poisson(3.0)))
+
+
+def test_a_missing_numpyro_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "numpyro", None)
+    with pytest.raises(ImportError, match="pip install numpyro"):
+        js.from_numpyro(KEY, shares)

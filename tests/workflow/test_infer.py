@@ -1,0 +1,96 @@
+import warnings
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import jaxsamp as js
+from jaxsamp.workflow import inference
+from tests.support import KEY, assert_mean, assert_moments
+
+
+def log_gamma(x):
+    return jnp.sum(2 * x - jnp.exp(x))
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_meets_its_targets_gives_the_evidence_and_resumes(monkeypatch, capsys, is_compiled):
+    if is_compiled:
+        monkeypatch.setattr(inference, "_MAX_QUICK_DRAWS", 0)
+    trace = js.infer(
+        KEY, lambda x: log_gamma(x) + 7, jnp.zeros(3), target_ess=10_000, record=jnp.exp, progress=True
+    )
+    summary = trace.summary()
+    assert summary.converged and summary["ess_bulk"].min() >= 10_000 and summary["ess_tail"].min() >= 5000
+    assert_moments(trace.position, 2, 2)
+    assert abs(trace.log_normalizer.value - 7) < 4.5 * trace.log_normalizer.std_error < 0.1
+    shown = capsys.readouterr().err
+    assert "finding modes" in shown and "sampling" in shown
+    more = js.resume(trace, 1000)
+    assert_moments(more.position, 2, 2)
+    assert more.proposal.sample(KEY).shape == (3,)
+
+
+def test_separated_modes_get_their_masses():
+    masses, locs, sds = np.array([0.7, 0.25, 0.05]), np.array([-15.0, 4, 25]), np.array([0.3, 2, 1])
+    target = lambda x: jax.nn.logsumexp(np.log(masses) + norm.logpdf(x[:, None], locs, sds).sum(0))
+    draws = np.asarray(js.infer(KEY, target, jnp.zeros(3)).position)[..., :1]
+    assert_mean(np.abs(draws - locs) < 5 * sds, masses)
+
+
+def test_a_logistic_regression_in_100_dimensions_agrees_with_nuts():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(300, 100)).astype(np.float32) / 5
+    signed = (
+        design
+        * np.where(rng.uniform(size=300) < special.expit(design @ rng.normal(size=100)), 1, -1)[:, None]
+    )
+    target = lambda b: jnp.sum(jax.nn.log_sigmoid(signed @ b)) - b @ b / 2
+    ours = js.infer(KEY, target, jnp.zeros(100)).summary()
+    nuts = blackjax.nuts(target, 0.22, jnp.ones(100))
+    theirs = js.sample(KEY, nuts, jnp.zeros(100), num_chains=8, num_warmup=100).summary()
+    assert np.all(np.abs(ours["mean"] - theirs["mean"]) < 4.5 * np.hypot(ours["mcse"], theirs["mcse"]))
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.07)
+
+
+def funnel(x):
+    return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+
+
+@pytest.mark.parametrize(
+    ("target", "sds"),
+    [
+        (funnel, [3, np.exp(2.25)]),
+        (funnel, [3, *[np.exp(2.25)] * 4]),
+        (lambda x: -jnp.sum(jnp.log1p(x**2)), [np.inf]),
+        (lambda x: -2 * jnp.sum(jnp.log1p(x**2 / 3)), [3**0.5] * 2),
+    ],
+    ids=["2-D funnel", "5-D funnel", "Cauchy", "t3"],
+)
+def test_a_hard_target_is_right_or_warns(target, sds):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", js.SamplingWarning)
+        trace = js.infer(KEY, target, jnp.zeros(len(sds)), max_draws=1000)
+    has_warned = any(issubclass(warning.category, js.SamplingWarning) for warning in seen)
+    assert has_warned or np.allclose(np.sqrt(trace.variance) / np.array(sds), 1, atol=0.08)
+
+
+def test_a_bounded_support():
+    trace = js.infer(KEY, lambda x: jnp.where(x > 0, -x, -jnp.inf), 1.0)
+    assert_mean(trace.position[..., None] < stats.expon.ppf([0.05, 0.5, 0.95]), [0.05, 0.5, 0.95])
+
+
+def test_a_spent_budget_says_what_it_saw_and_what_to_do():
+    with pytest.warns(js.SamplingWarning, match=r"20 draws.*bulk ESS is \d+ for x\[.*Raise max_draws"):
+        trace = js.infer(KEY, log_gamma, jnp.zeros(3), max_draws=20)
+    assert trace.position.shape == (32, 20, 3)
+
+
+@pytest.mark.parametrize("name", ["target_ess", "max_draws", "record", "progress"])
+def test_bad_arguments_are_named(name):
+    with pytest.raises((TypeError, ValueError), match=name):
+        js.infer(KEY, log_gamma, 0.0, **{name: -1})
