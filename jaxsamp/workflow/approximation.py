@@ -84,15 +84,16 @@ def approximate(
 ) -> Approximation:
     """Find the modes of a target, and cover each with a Student-t or a normal distribution.
 
-    L-BFGS climbs from `position` and from points at many distances around it. A mode μ gets the matrix Σ that
-    inverts the negative Hessian there, and a weight in proportion to π(μ) |Σ|^½. Saddles, failed searches and
-    modes with under 1e-5 of the heaviest's mass are dropped. No search can prove that it has found every mode.
+    L-BFGS climbs from `position` and from points at many distances around it, and then from points where the
+    density is higher than the modes found can explain. A mode μ gets the matrix Σ that inverts the negative Hessian
+    there, and a weight in proportion to π(μ) |Σ|^½. Saddles, failed searches and modes with under 1e-5 of the
+    heaviest's mass are dropped. No search can prove that it has found every mode.
 
     Args:
         key: A JAX random key.
         logdensity: A differentiable log density, best on an unbounded scale.
         position: Any pytree of floats. It gives the structure, and the centre of the search.
-        num_starts: The number of searches.
+        num_starts: The number of searches. For each, 128 more points are tried without a search.
         df: The degrees of freedom, or None for a mixture of normals.
 
     Returns:

@@ -228,7 +228,7 @@ def infer(
         work = _Inference(key, target, record, float(target_ess), max_draws, bar)
         work.cover()
         trace, verdict = work.run_quickly() or work.run_compiled()
-        message = heavy_tails(work.raw) if verdict.is_met else work.complaint(trace, verdict)
+        message = heavy_tails(work.raw, target) if verdict.is_met else work.complaint(trace, verdict)
         evidence = _evidence(work.log_weights, target.value_dtype)
     if message:
         warn(message)

@@ -12,8 +12,8 @@ from scipy import optimize
 
 from jaxsamp.core.status import SamplingError
 from jaxsamp.workflow.host import HostDensity
+from jaxsamp.workflow.starts import starts
 
-_START_SCALES = 0.3, 100.0
 _NEGLIGIBLE = np.log(1e-5)
 _RUNAWAY = 1e12
 
@@ -158,29 +158,11 @@ def _settle(target: HostDensity, point: np.ndarray, basis: np.ndarray, known: li
     return None
 
 
-def _starts(rng: np.random.Generator, target: HostDensity, count: int) -> list[np.ndarray]:
-    """The origin and points at many distances from it. Those where the density is not finite are redrawn."""
-    scales = np.geomspace(*_START_SCALES, count - 1)[:, None, None] * np.maximum(1, np.abs(target.origin))
-    # Each start has eight tries, and the later ones lie nearer.
-    shifts = scales * 0.6 ** np.arange(8)[:, None] * rng.standard_normal((count - 1, 8, len(target.origin)))
-    starts = []
-    for tries in [target.origin[None], *(target.origin + shifts)]:
-        usable = (point for point in tries if target.value_and_gradient(point)[0] > -np.inf)
-        if (start := next(usable, None)) is not None:
-            starts.append(start)
-    if not starts:
-        raise SamplingError(
-            "The log density or its gradient is not finite at the position, nor at any point tried around it. "
-            "Give a position inside the support."
-        )
-    return starts
-
-
 def find_modes(rng: np.random.Generator, target: HostDensity, num_starts: int) -> list[Mode]:
     """The distinct modes that have any mass, heaviest first."""
     modes: list[Mode] = []
     dimension, endless, num_failures = len(target.origin), [], 0
-    for start in _starts(rng, target, num_starts):
+    for start in starts(rng, target, num_starts, modes):
         best = max(modes, key=lambda mode: mode.value, default=None)
         try:
             with contextlib.suppress(_Joined):

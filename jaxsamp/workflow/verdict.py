@@ -10,6 +10,7 @@ from jaxsamp.core.tree import PyTree, as_arrays
 from jaxsamp.diagnostics.psis import pareto_k
 from jaxsamp.run.store import as_result
 from jaxsamp.run.summary import MAX_RHAT, MIN_ESS, coordinate_names, some, tabulate
+from jaxsamp.workflow.host import HostDensity
 
 _RECORD_BATCH = 4096
 
@@ -47,7 +48,16 @@ def judge(draws: PyTree, target_ess: float, may_be_constant: bool = False) -> Ve
     return Verdict(growth, np.nan_to_num(columns["ess_bulk"][is_judged]).min(), "; ".join(seen))
 
 
-def heavy_tails(draws: PyTree) -> str | None:
+def _has_power_tail(target: HostDensity, centre: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Whether, far out along each axis, the density falls too slowly to have a fourth moment."""
+    rays = np.vstack([np.eye(len(centre)), np.ones(len(centre))]) * spreads
+    near, far = (target.values(centre + length * np.vstack([rays, -rays])) for length in (1e2, 1e4))
+    powers = np.where(far > -np.inf, (near - far) / np.log(1e2), np.inf).reshape(2, -1)
+    # A tail that is alike in all directions, as a multivariate t's is, must also outrun the growing volume.
+    return (powers[:, :-1].min(0) < 4.9) | (powers.max() < len(centre) + 3.9)
+
+
+def heavy_tails(draws: PyTree, target: HostDensity) -> str | None:
     """A warning for coordinates whose sd cannot be trusted. Ranks converge whether or not moments exist."""
     x = np.concatenate(
         [np.asarray(x, float).reshape(*x.shape[:2], -1) for x in jax.tree.leaves(draws)], axis=2
@@ -59,6 +69,7 @@ def heavy_tails(draws: PyTree) -> str | None:
     is_heavy = (np.mean(distances**4, 1) > 15) & (distances.max(1) > 10)
     for i in np.flatnonzero(is_heavy):
         is_heavy[i] = 0.25 < pareto_k(np.log(distances[i])) < np.inf
+    is_heavy |= _has_power_tail(target, np.median(x, 1), x.std(1))
     if not is_heavy.any():
         return None
     return (

@@ -16,7 +16,7 @@ from jaxsamp.run import engine
 from tests.support import KEY, assert_identical, assert_moments
 
 SD = np.array([0.01, 10.0])
-KERNEL = js.metropolis_hastings(lambda x: -jnp.sum((x / SD) ** 2) / 2)
+KERNEL = js.metropolis_hastings(lambda x: -jnp.sum((x / jnp.array([0.01, 10.0])) ** 2) / 2)
 
 
 def run(**options):

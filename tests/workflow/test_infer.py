@@ -68,8 +68,9 @@ def funnel(x):
         (funnel, [3, *[np.exp(2.25)] * 4]),
         (lambda x: -jnp.sum(jnp.log1p(x**2)), [np.inf]),
         (lambda x: -2 * jnp.sum(jnp.log1p(x**2 / 3)), [3**0.5] * 2),
+        (lambda x: -3 * jnp.log1p(x @ x / 3), [3**0.5] * 3),
     ],
-    ids=["2-D funnel", "5-D funnel", "Cauchy", "t3"],
+    ids=["2-D funnel", "5-D funnel", "Cauchy", "t3", "multivariate t3"],
 )
 def test_a_hard_target_is_right_or_warns(target, sds):
     with warnings.catch_warnings(record=True) as seen:
