@@ -80,7 +80,7 @@ class PiecewiseEnvelope(Envelope):
 
 
 class Cell(NamedTuple):
-    """A box, with the log ratio near its median as a guide to how much of its envelope is wasted."""
+    """A box, with the log of its mean ratio at two probes as a guide to how much of its envelope is wasted."""
 
     box: Box
     log_ratio: Array
@@ -115,15 +115,17 @@ class Draft(NamedTuple):
 def _refine(partition: Partition, width: int, draft: Draft) -> Draft:
     """Split up to `width` of the most wasteful cells."""
     kernel, space, cells, count = partition.kernel, partition.space, draft.cells, draft.num_cells
-    # Off the exact median, where a narrow peak at a round number would pass for a plateau.
-    levels = np.tile(0.5 + 0.05 * np.sin(1 + 2.4 * np.arange(space.dimension)), (2, 1)).astype(space.dtype)
+    # The two nodes of Gauss's rule. A single probe that hit a narrow peak would take it for a plateau.
+    levels = 0.5 + np.array([-1, 1])[:, None, None] * np.ones((2, space.dimension)) / math.sqrt(12)
 
     def halve(cell: Cell) -> tuple[Cell, Evaluation, Array, Array]:
         boxes, can_cut, is_fenced = partition.split(partition.label(cell.box))
-        probes = space.draw(boxes.sides, jnp.asarray(levels))
-        log_ratios = jax.vmap(kernel.log_ratio)(space.position(probes)).astype(partition.dtype)
-        halves = Cell(boxes, log_ratios, partition.is_on_rim(probes), jnp.zeros(2, bool))
-        return halves, Evaluation(space.position(probes), log_ratios, boxes.log_bound), can_cut, is_fenced
+        probes = space.draw(repeat(boxes.sides, 2), jnp.asarray(levels, space.dtype))  # (probe, half, side)
+        log_ratios = jax.vmap(jax.vmap(kernel.log_ratio))(space.position(probes)).astype(partition.dtype)
+        log_means = jnp.logaddexp(*log_ratios) - math.log(2)
+        halves = Cell(boxes, log_means, partition.is_on_rim(probes).any(0), jnp.zeros(2, bool))
+        seen = Evaluation(space.position(probes), log_ratios, repeat(boxes.log_bound, 2))
+        return halves, seen, can_cut, is_fenced
 
     waste, allowed = _log_waste(cells, count)
     largest, chosen = lax.top_k(waste, width)
@@ -134,12 +136,12 @@ def _refine(partition: Partition, width: int, draft: Draft) -> Draft:
 
     # Bounds say nothing of NaN, so candidates might never come across it.
     matters = is_split[:, None] & (halves.box.sides.log_mass > LOG_NEGLIGIBLE)
-    faults = jnp.where(matters, judge(seen.log_ratio, np.inf, 0), 0)
+    faults = jnp.where(matters[:, None], judge(seen.log_ratio, np.inf, 0), 0)
     return Draft(
         put(cells, jnp.where(is_split[:, None], places, len(waste)), halves),
         count + is_split.sum(dtype=np.int32),
         draft.is_fenced | (is_split & is_fenced).any(),
-        worst(draft.failure, *jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (faults, seen))),
+        worst(draft.failure, *jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3), (faults, seen))),
     )
 
 

@@ -191,7 +191,10 @@ class GammaTails(LogConcaveTails):
         return self.q.shape
 
     def _shape(self, y: Array) -> tuple[Array, Array]:
-        return y - jnp.expm1(y), -jnp.expm1(y)
+        series: Any = 1.0  # near 0, where the difference cancels
+        for n in range(13 if y.dtype == np.float64 else 7, 2, -1):
+            series = 1 + series * y * (1 / n)
+        return jnp.where(jnp.abs(y) < 0.25, -0.5 * y * y * series, y - jnp.expm1(y)), -jnp.expm1(y)
 
     def _to_y(self, x: Array) -> Array:
         return jnp.log(x * (self.q.rate / self.q.shape))

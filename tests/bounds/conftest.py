@@ -1,6 +1,5 @@
 """The check that all tests of soundness share."""
 
-import contextlib
 import gc
 
 import jax
@@ -39,24 +38,13 @@ def points_in(rng, low, high, count):
     return np.clip((start * (1 - share) + stop * share).astype(low.dtype), low, high)
 
 
-@contextlib.contextmanager
-def _quick_compilation():
-    """Skip LLVM's optimisations. XLA's own, which rearrange arithmetic, still run."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_disable_most_optimizations", before)
-
-
 def check_encloses(f, dimension, dtype=np.float32, seed=0, enclose=bounds.enclose, compiled=False):
     """Assert that no compiled value of `f` falls outside its enclosure. Returns boxes and enclosures."""
     rng = np.random.default_rng(seed)
     low, high = random_boxes(rng, 400, dimension, dtype)
     points = points_in(rng, low, high, 24)
     each_box = jax.vmap(lambda a, b: enclose(f, a, b))
-    with jax.enable_x64(dtype == np.float64), contextlib.nullcontext() if compiled else _quick_compilation():
+    with jax.enable_x64(dtype == np.float64):
         ends = jax.jit(each_box)(low, high) if compiled else interpret(each_box, low, high)
         values = jax.jit(jax.vmap(jax.vmap(f)))(points)
     faults = []
@@ -76,7 +64,7 @@ def check_encloses(f, dimension, dtype=np.float32, seed=0, enclose=bounds.enclos
 
 
 @pytest.fixture(autouse=True)
-def _without_garbage_collection():
+def _quickly(unoptimized):
     """Tracing makes many small objects, and looking through them would take much of the time."""
     gc.disable()
     yield

@@ -246,6 +246,7 @@ def test_compiled_bounds_survive_the_compilers_rearrangements(encloses):
     f = lambda v: (
         TRAPS["rounding"](*v) + TRAPS["constants folded"](*v) + nn.log_sigmoid(MATRIX[:, :2] @ v).sum()
     )
+    jax.config.update("jax_disable_most_optimizations", False)
     encloses(f, 2, compiled=True)
 
 
@@ -253,6 +254,7 @@ def test_long_sums_of_equal_terms_whose_errors_all_lean_one_way():
     def sums(x, weights):
         return (x * weights).sum(), (weights[:, None] * jnp.stack([x, x])).sum(0), weights @ (x * weights)
 
+    jax.config.update("jax_disable_most_optimizations", False)
     x, weights = np.full(8, 0.7, np.float32), np.ones(100_000, np.float32)
     lower, upper = bounds.enclose(jax.tree_util.Partial(sums, weights=weights), x[0], x[0])
     for values in jax.jit(sums)(x[0], weights), jax.jit(jax.vmap(sums, (0, None), -1))(x, weights):

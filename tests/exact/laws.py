@@ -65,3 +65,12 @@ def _window(low, high, x):
 
 def window(low, high):
     return jax.tree_util.Partial(_window, low, high)
+
+
+def _windowed(low, high, cauchy, x):
+    return _window(low, high, x) + cauchy * (x**2 / 2 - jnp.log1p(x**2))
+
+
+def windowed(low, high, cauchy=0.0):
+    """A standard normal, or with `cauchy` = 1 a Cauchy, on an interval. All share one compilation."""
+    return js.tilt(NORMAL, jax.tree_util.Partial(_windowed, low, high, cauchy))

@@ -10,6 +10,8 @@ from scipy import stats
 import jaxsamp as js
 from tests.exact.laws import KEY, NORMAL, assert_law, bump
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 def test_a_kernel_built_from_tracers_steps_under_vmap_and_scan():
     def chain(key, loc, datum):

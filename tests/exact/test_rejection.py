@@ -17,9 +17,11 @@ from tests.exact.laws import (
     assert_normalizer,
     clutter_law,
     window,
+    windowed,
 )
 
 N = 100_000
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
 def line(slope, x):
@@ -96,6 +98,7 @@ def test_an_envelope_for_a_gamma_shape():
     assert_law(draws.position, stats.gamma(3).cdf)
     assert_normalizer(draws, np.log(2))
     assert draws.num_evaluations < 1.15 * N
+    np.testing.assert_array_equal(js.draw(KEY, kernel, N, devices=2).position, draws.position)
 
 
 def test_an_envelope_in_two_dimensions():
@@ -107,16 +110,16 @@ def test_an_envelope_in_two_dimensions():
 
 
 def test_an_envelope_far_in_the_tail_and_on_no_support():
-    draws = js.draw(KEY, js.rejection(js.tilt(NORMAL, window(5.5, 1e6))), N)
+    draws = js.draw(KEY, js.rejection(windowed(5.5, 1e6)), N)
     assert_law(draws.position, stats.truncnorm(5.5, 1e6).cdf)
     assert draws.position.mean() == pytest.approx(5.6714, abs=3e-3)
     with pytest.raises(js.SamplingError, match="positive density"):
-        js.draw(KEY, js.rejection(js.tilt(NORMAL, window(np.inf, -np.inf))), N)
+        js.draw(KEY, js.rejection(windowed(np.inf, -np.inf)), N)
 
 
 def test_tails_heavier_than_the_proposal_are_an_error():
     with pytest.raises(js.SamplingError, match="No finite bound"):
-        js.draw(KEY, js.rejection(lambda x: -jnp.log1p(x**2), NORMAL), 10)
+        js.draw(KEY, js.rejection(windowed(-np.inf, np.inf, cauchy=1.0)), N)
 
 
 def test_an_envelope_reports_nan_and_resolves_a_peak_at_a_round_number():

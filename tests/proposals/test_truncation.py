@@ -7,6 +7,8 @@ from scipy import integrate, stats
 from jaxsamp import proposals
 from jaxsamp.proposals.truncation import Truncation, why_not_truncatable
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 INF = np.inf
 LEVELS = np.array([1e-4, 0.1, 0.5, 0.9, 0.999])
 # For each family: its SciPy twin, then parameters and an interval. They are run as the coordinates of one box.

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +8,9 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxsamp as js
-from tests.exact.laws import KEY, UNIT, assert_law, bump, window
+from tests.exact.laws import KEY, NORMAL, UNIT, assert_law, window
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
 def line(slope, height, x):
@@ -125,11 +129,33 @@ def test_progress_and_the_warning_about_rounding(capsys):
         js.draw(KEY, by_rejection(1.0, 1 - 1e7, -1e7), 40_001)
 
 
-@pytest.mark.parametrize("sampler", [js.rejection, js.astar])
-def test_draw_lowers_for_accelerators(sampler):
-    run = jax.jit(lambda key: js.draw(key, sampler(bump(1.0, 0.5)[0]), 100).position)
-    module = jax.export.export(run, platforms=["cuda", "tpu"])(jax.random.PRNGKey(0)).mlir_module()
-    assert "callback" not in module
+@pytest.mark.parametrize(
+    "make",
+    [
+        js.rejection,
+        partial(js.rejection, log_bound=0.0),
+        js.astar,
+        partial(js.astar, bound=js.bounds.Global(0.0)),
+        partial(js.astar, bound=js.bounds.Box(lambda low, high: -jnp.abs(jnp.clip(0, low, high)))),
+        partial(js.astar, bound=js.bounds.Unimodal(0.0)),
+        partial(js.astar, bound=js.bounds.Superlevel(lambda log_h: (log_h, -log_h), 0.0)),
+    ],
+    ids=["envelope", "rejection", "interval", "global", "box", "unimodal", "superlevel"],
+)
+def test_steps_and_draws_lower_for_accelerators(make, monkeypatch):
+    def run(key):
+        kernel = make(js.tilt(NORMAL, lambda x: -jnp.abs(x)))
+        return kernel.step(key, kernel.init(0.0))[0].position, js.draw(key, kernel, 100, devices=2).position
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    exported = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(jax.random.PRNGKey(0))
+    assert "callback" not in exported.mlir_module()
+
+
+def test_rejection_as_it_is_laid_out_for_accelerators(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    draws = js.draw(KEY, js.rejection(lambda x: -x, UNIT, log_bound=0.0), 40_001)
+    assert_law(draws.position, stats.truncexpon(1).cdf)
 
 
 def test_bad_arguments_are_named():
