@@ -22,6 +22,7 @@ from jaxsamp.exact.base import (
     ExactKernel,
     batch_size,
     describe,
+    once,
     power_of_two,
     put,
     special_functions,
@@ -136,7 +137,9 @@ class AStar(ExactKernel):
             is_wanted = tickets < count
             races = jax.vmap(restart)(chances, races)
             memo, halves = search.split_many(memo, races.frontier, is_wanted)
-            seen = map_lanes(functools.partial(race.evaluate, search))(chances, races.frontier, halves)
+            stage, weigh = functools.partial(once, num_started >= 0), functools.partial(race.evaluate, search)
+            positions = stage(lambda: map_lanes(search.locate)(chances, races.frontier))
+            seen = stage(lambda: map_lanes(weigh)(positions, races.frontier, halves))
             races = jax.vmap(functools.partial(race.advance, search))(chances, races, halves, *seen)
 
             # Every search that starts is finished. Keeping the first to finish would favour short ones.

@@ -31,7 +31,8 @@ def run(search: Search, key: Array) -> Race:
 
     def turn(carry: tuple[Race, Chance]) -> tuple[Race, Chance]:
         (race, chance), halves = carry, search.split(carry[0].frontier)
-        race = advance(search, chance, race, halves, *evaluate(search, chance, race.frontier, halves))
+        seen = evaluate(search, search.locate(chance, race.frontier), race.frontier, halves)
+        race = advance(search, chance, race, halves, *seen)
         return race, search.chance(key, race.num_evaluations)
 
     first = search.chance(key, jnp.int32(0))
@@ -44,9 +45,10 @@ def start(search: Search, chance: Chance) -> Race:
     return Race(frontier, search.kernel.blank(), never, zero, zero, frontier.status, jnp.bool_(True))
 
 
-def evaluate(search: Search, chance: Chance, frontier: Frontier, halves: PyTree) -> tuple[Evaluation, Array]:
-    """Place the next arrival and weigh it. Also gives the rounding in its log ratio."""
-    position = search.locate(chance, frontier)
+def evaluate(
+    search: Search, position: PyTree, frontier: Frontier, halves: PyTree
+) -> tuple[Evaluation, Array]:
+    """Weigh the next arrival. Also gives the rounding in its log ratio."""
     log_ratio, slack = (value.astype(search.dtype) for value in search.kernel.weigh(position))
     return Evaluation(position, log_ratio, search.claim(position, frontier, halves)), slack
 

@@ -152,6 +152,10 @@ class UnimodalSearch(RestrictedSearch):
 class SuperlevelSearch(RestrictedSearch):
     """After time T, only a point with r ≥ T / τ can win, so the process is kept to a box round those."""
 
+    def __init__(self, kernel: ExactKernel, bound: Any) -> None:
+        super().__init__(kernel, bound)
+        self.spread = jnp.abs(self.space.quantile(np.log(0.25), np.array([[False], [True]]))).max(0)
+
     def start(self, wait: Array) -> Frontier:
         return self._whole(wait, self.bound.log_bound)
 
@@ -174,6 +178,9 @@ class SuperlevelSearch(RestrictedSearch):
 
     def advance(self, waits: Array, frontier: Frontier, halves: None, arrival: Arrival) -> Frontier:
         (sides,), x = frontier.region, ravel(arrival.position, self.space.dtype)
+        # XLA may round x afresh for each use, by an amount that follows the size of the terms that made it.
+        terms = jnp.where(jnp.isnan(sides.slope), self.spread, sides.high - sides.low)
+        margin = 8 * jnp.finfo(x.dtype).eps * (jnp.abs(x) + terms)
         # The level only rises, so the last box still serves wherever the region gives NaN.
         log_level = frontier.log_time - arrival.log_tau
         low, high = self._region(log_level)
@@ -185,7 +192,6 @@ class SuperlevelSearch(RestrictedSearch):
         sides = self.space.restrict(low, high)
 
         own_low, own_high = self._region(arrival.log_ratio - arrival.slack)
-        margin = 8 * jnp.finfo(x.dtype).eps * jnp.abs(x)
         is_outside = (arrival.log_ratio > -np.inf) & ((x + margin < own_low) | (x - margin > own_high)).any()
         log_time = later(frontier.log_time, waits[0], self._log_mass(sides))
         return Frontier(log_time, frontier.log_bound, (sides,), flag(is_outside, Status.BOUND_VIOLATED))

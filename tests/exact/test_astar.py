@@ -23,7 +23,7 @@ from tests.exact.laws import (
 )
 
 N = 100_000
-pytestmark = pytest.mark.usefixtures("unoptimized")
+brief = pytest.mark.usefixtures("unoptimized")
 
 
 def nearest(centre, width, low, high):
@@ -56,10 +56,11 @@ def test_hand_written_bounds_are_exact(check_exact, make_bound, centre, width):
     check_exact(js.astar(target, bound=make_bound(centre, width)), cdf, log_z)
 
 
-def test_refilled_lanes_that_share_bounds_run_the_same_searches_as_steps():
+def test_refilled_lanes_that_share_bounds_run_the_same_searches_as_steps(request):
     kernel = js.astar(bump(2.0, 0.05)[0], bound=bounds.Box(Partial(nearest, 2.0, 0.05)))
+    drawn = np.asarray(js.draw(KEY, kernel, N).position)[:1000]
+    request.getfixturevalue("unoptimized")
     state, info = jax.jit(jax.vmap(lambda i: kernel.step(subkey(KEY, i), kernel.init(0.0))))(np.arange(1000))
-    drawn = np.asarray(js.draw(KEY, kernel, 1000, devices=2).position)
     assert np.isclose(drawn, state.position, rtol=1e-5).mean() > 0.995  # rounding may flip a tie
     assert not info.status.any()
 
@@ -75,6 +76,13 @@ def test_superlevel_cost_is_logarithmic_and_a_loose_bound_is_harmless(check_exac
     check_exact(js.astar(target, bound=superlevel(1.0, 0.1, log_bound=2.0)), cdf, log_z)
 
 
+@brief
+def test_rounding_of_a_point_near_zero_is_not_taken_for_a_false_region():
+    kernel = js.astar(bump(0.0, 1 / 1.6e6)[0], bound=superlevel(0.0, 1 / 1.6e6))
+    steps = jax.jit(jax.vmap(lambda key: kernel.step(key, kernel.init(0.0))[1].status))
+    assert not steps(jax.random.split(KEY, 30_000)).any()
+
+
 def test_a_queue_of_four_is_still_exact(check_exact):
     def upper(low, high):
         signal = norm.logpdf(CLUTTER_CENTRES, jnp.clip(CLUTTER_CENTRES, low[0], high[0]))
@@ -83,9 +91,11 @@ def test_a_queue_of_four_is_still_exact(check_exact):
     check_exact(js.astar(clutter(1), bound=bounds.Box(upper), queue_size=4), *clutter_law(1))
 
 
+@brief
 def test_a_periodic_target(check_exact):
     cdf, _ = by_quadrature(np.sin, np.linspace(0, 2 * np.pi, 10_001))
-    check_exact(js.astar(jnp.sin, proposals.Uniform(0.0, 2 * np.pi)), cdf, np.log(2 * np.pi * special.i0(1)))
+    kernel = js.astar(jnp.sin, proposals.Uniform(0.0, 2 * np.pi))
+    check_exact(kernel, cdf, np.log(2 * np.pi * special.i0(1)), 16_384)
 
 
 def test_far_tails_and_an_empty_support(check_exact):
@@ -100,6 +110,7 @@ def test_far_tails_and_an_empty_support(check_exact):
         js.draw(KEY, js.astar(windowed(np.inf, -np.inf)), N)
 
 
+@brief
 def test_a_ratio_with_no_finite_bound_on_the_whole_support(check_exact):
     target = js.tilt(proposals.Gamma(0.5, 2.0), lambda x: 3 * jnp.log(x) + x)
     check_exact(js.astar(target), stats.gamma(3.5).cdf, np.log(1.875 * 2**0.5), 2048)
@@ -110,6 +121,7 @@ def test_tails_heavier_than_the_proposal_are_an_error():
         js.draw(KEY, js.astar(windowed(-np.inf, np.inf, cauchy=1.0)), N)
 
 
+@brief
 def test_a_joint_proposal_with_unequal_scales_in_float64(x64):
     prior = proposals.Joint({"mu": proposals.Normal(0.0, 1000.0), "rate": proposals.Exponential(1.0)})
     likelihood = lambda p: -0.5 * ((p["mu"] - 3) / 1e-9) ** 2 - p["rate"]
@@ -119,6 +131,7 @@ def test_a_joint_proposal_with_unequal_scales_in_float64(x64):
     assert draws.num_evaluations < 150 * 4096
 
 
+@brief
 def test_false_bounds_are_caught():
     target = bump(1.0, 0.2)[0]
     for bound, message in [
@@ -134,6 +147,7 @@ def test_false_bounds_are_caught():
         js.draw(KEY, js.astar(two_peaks, bound=bounds.Unimodal(0.0)), 100)
 
 
+@brief
 def test_the_winner_is_the_first_mapped_arrival_of_the_process():
     proposal, log_ratio = proposals.Categorical(np.zeros(5)), lambda k: -1.0 * k
     kernel = js.astar(js.tilt(proposal, log_ratio), bound=bounds.Global(0.0))
@@ -148,6 +162,7 @@ def test_the_winner_is_the_first_mapped_arrival_of_the_process():
     assert len(indices) > 2
 
 
+@brief
 def test_a_spent_budget_keeps_the_state_and_leaves_other_lanes_alone():
     def step(key, low):
         kernel = js.astar(window(low, low + 1), UNIT, bound=bounds.Global(0.0), max_evaluations=50)

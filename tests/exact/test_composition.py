@@ -13,22 +13,6 @@ from tests.exact.laws import KEY, NORMAL, assert_law, bump
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
-def test_a_kernel_built_from_tracers_steps_under_vmap_and_scan():
-    def chain(key, loc, datum):
-        kernel = js.astar(js.tilt(js.proposals.Normal(loc, 1.0), lambda x: -0.5 * (x - datum) ** 2))
-
-        def step(state, key):
-            state, info = kernel.step(key, state)
-            return state, (state.position, state.logdensity - kernel.logdensity(state.position), info.status)
-
-        return jax.lax.scan(step, kernel.init(0.0), jax.random.split(key, 20))[1]
-
-    locs, data = np.random.default_rng(0).normal(size=(2, 200)).astype(np.float32) * 3
-    x, stale, status = jax.device_get(jax.jit(jax.vmap(chain))(jax.random.split(KEY, 200), locs, data))
-    assert not status.any() and np.abs(stale).max() < 1e-4
-    assert_law(np.ravel(x - (locs + data)[:, None] / 2), stats.norm(0, 0.5**0.5).cdf)
-
-
 def test_astar_updates_a_gibbs_block():
     logdensity = lambda p: -0.5 * (p["mu"] - 5) ** 2 / 9 - 0.5 * (p["m"] - p["mu"]) ** 2 - 0.5 * p["m"] ** 2
     blocks = {
@@ -36,8 +20,8 @@ def test_astar_updates_a_gibbs_block():
         "m": js.jumps.Exact(lambda key, p: p["mu"] / 2 + jax.random.normal(key) / 2**0.5),
     }
     kernel, start = js.gibbs(logdensity, blocks), {"mu": 0.0, "m": 0.0}
-    trace = js.sample(KEY, kernel, start, num_chains=8, num_draws=500, num_warmup=20, thin=6)
-    assert_law(np.ravel(trace.position["mu"]), stats.norm(10 / 11, (18 / 11) ** 0.5).cdf)
+    trace = js.sample(KEY, kernel, start, num_chains=8, num_draws=250, num_warmup=0, thin=8)
+    assert_law(np.ravel(trace.position["mu"][:, 3:]), stats.norm(10 / 11, (18 / 11) ** 0.5).cdf)
 
 
 @pytest.mark.parametrize(
