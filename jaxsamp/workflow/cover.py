@@ -145,7 +145,7 @@ def refine(rng: np.random.Generator, target: HostDensity, cover: Cover) -> Pool:
             "unbounded scale."
         )
     best, since_gain = pool, 0
-    for index in range(10):
+    for index in range(min(10, max(2, 2**16 // count))):
         pool = Pool.draw(rng, target, _improved(pool), count)
         since_gain = 0 if pool.efficiency > 1.15 * best.efficiency else since_gain + 1
         # A later cover has learnt from more draws, and one bad weight says little, so it wins a close call.

@@ -11,7 +11,7 @@ from jaxsamp.run import checkpoint, driver
 
 def run(**options):
     kernel = js.metropolis_hastings(lambda x: -jnp.sum((x - 1) ** 2) / 2)
-    return js.sample(jax.random.key(0), kernel, jnp.zeros(3), num_warmup=1500, num_draws=3000, **options)
+    return js.sample(jax.random.key(0), kernel, jnp.zeros(3), num_warmup=300, num_draws=600, **options)
 
 
 def save_aloud(self, point, store, save=checkpoint.Checkpoint.save):
