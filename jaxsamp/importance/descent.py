@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsamp.core import random
 from jaxsamp.core.checks import evaluate
 from jaxsamp.core.tree import LogDensity, PyTree, as_arrays, float_dtype, ravel, select, size, unravel
 from jaxsamp.importance import moves
@@ -114,12 +113,12 @@ def descend(
     first_averaged = num_steps - num_averaged(num_steps)
 
     def step(carry: _Carry, inputs: tuple[Array, Array]) -> tuple[_Carry, tuple[Array, Array]]:
-        index, key = inputs
+        index, keys = inputs
         progress = index.astype(dtype) / num_steps
         is_searching = progress < _SEARCH
         # While searching, wide parts are switched off: they would take the weight that should pull the rest.
         q = moves.unguard(carry.proposal, is_searching)
-        draws, batch, log_p, log_q = draw_batch(key, log_target, q, math.ceil(num_draws / NUM_GROUPS))
+        draws, batch, log_p, log_q = draw_batch(keys[1:], log_target, q, math.ceil(num_draws / NUM_GROUPS))
         least_ess = num_draws / 8 * 32 ** -jnp.clip((progress - _SEARCH) / (_SETTLED - _SEARCH), 0, 1)
         # In several dimensions a formally finite variance can cost most of the ESS, so it is sought only
         # once the tail has been seen to matter.
@@ -136,8 +135,9 @@ def descend(
         before, pull_back = jax.vjp(log_prob, origin)
         (gradient,) = pull_back(-c.astype(before.dtype))
         shrink = jnp.minimum(1, _LARGEST_GRADIENT / jnp.abs(gradient).max())
-        # A trace of noise parts mixture components that start out alike.
-        gradient = gradient * shrink + 1e-3 * is_searching * random.normal(key, origin.shape, dtype)
+        gradient = gradient * shrink
+        if moves.has_mixture(start):  # a trace of noise parts components that start out alike
+            gradient += is_searching * jax.random.uniform(keys[0], origin.shape, dtype, -2e-3, 2e-3)
 
         def model(travelled: Array) -> Array:
             """The objective near q, for line searches: its slope, plus a KL divergence."""
@@ -201,7 +201,7 @@ def descend(
     carry = _Carry(
         start, start, origin, as_arrays(optimizer.init(origin)), jnp.array(False), origin[0], signs
     )
-    inputs = jnp.arange(num_steps, dtype=np.int32), jax.random.split(key, num_steps)
+    inputs = jnp.arange(num_steps, dtype=np.int32), jax.random.split(key, (num_steps, NUM_GROUPS + 1))
     history: Array
     skipped: Array
     carry, (history, skipped) = lax.scan(step, carry, inputs)

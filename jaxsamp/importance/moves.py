@@ -72,6 +72,10 @@ def parameters(proposal: Proposal) -> dict[str, Any]:
     return found
 
 
+def has_mixture(proposal: Proposal) -> bool:
+    return any(name.endswith("weights") for name in parameters(proposal))
+
+
 def _update(proposal: Proposal, steps: Steps, rule: Callable[[Any, Steps], Steps]) -> Any:
     """Set the parameters named in `steps` to what `rule(part, its own steps)` gives for them."""
 

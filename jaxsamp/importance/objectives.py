@@ -73,13 +73,15 @@ class Verdict(NamedTuple):
 
 
 def draw_batch(
-    key: Array, log_target: Callable[[PyTree], Array], q: Proposal, group_size: int
+    keys: Array, log_target: Callable[[PyTree], Array], q: Proposal, group_size: int
 ) -> tuple[PyTree, Batch, Array, Array]:
     """The draws, their `Batch`, and log p and log q as they were before unusable draws were masked."""
     copy = lambda factor: moves.widen(q, moves.parameters(q), factor)
     factors = np.array([1.0] * _OWN_GROUPS + [*_WIDER, _REMOTE], np.float32)
-    draws = jax.vmap(lambda k, c: copy(c).sample(k, group_size))(jax.random.split(key, NUM_GROUPS), factors)
-    draws = lax.optimization_barrier(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws))
+    # A loop of two turns stores the draws. Without it XLA copies the generator into each of their uses.
+    draw = lambda inputs: copy(inputs[1]).sample(inputs[0], group_size)
+    draws = lax.map(draw, (keys, factors), batch_size=NUM_GROUPS // 2)
+    draws = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws)
     group = np.repeat(np.arange(NUM_GROUPS), group_size)
 
     log_p = map_batches(log_target, draws)
