@@ -48,6 +48,17 @@ def _draw(proposal: Proposal, key: Array, shape: Shape) -> PyTree:
     return proposal._sample(key, shape)
 
 
+def compiled_if_eager(log_prob: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Array]:
+    """Make an eager call one compilation, rather than one for each operation. A traced call is left as it is."""
+    compiled = jax.jit(log_prob)
+
+    @functools.wraps(log_prob)
+    def dispatch(self: Any, x: Any) -> Array:
+        return (compiled if is_numeric(x) and not is_traced(self, x) else log_prob)(self, x)
+
+    return dispatch
+
+
 def is_proposal(obj: Any) -> bool:
     """Whether `obj` is a distribution, ours or another library's."""
     return all(callable(getattr(obj, method, None)) for method in ("sample", "log_prob"))
@@ -62,9 +73,10 @@ def as_proposal(obj: Any, name: str = "proposal") -> Proposal:
     if isinstance(obj, type):
         raise TypeError(f"{name} is the class {obj.__name__}: call it with its parameters.")
     if not is_proposal(obj):
+        hint = " For a dict of proposals, use js.proposals.Joint." if isinstance(obj, dict) else ""
         raise TypeError(
             f"{name} must have the methods sample and log_prob, as js.proposals.Normal(0.0, 1.0) does, "
-            f"but got {type(obj).__name__}."
+            f"but got {type(obj).__name__}.{hint}"
         )
     return Wrapped(obj)
 

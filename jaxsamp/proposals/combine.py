@@ -12,7 +12,15 @@ from jax.typing import ArrayLike
 
 from jaxsamp.core import random
 from jaxsamp.core.tree import PyTree, float_dtype, is_float, is_traced, named_leaves
-from jaxsamp.proposals.base import Proposal, Shape, as_finite, as_proposal, draw_like, is_proposal
+from jaxsamp.proposals.base import (
+    Proposal,
+    Shape,
+    as_finite,
+    as_proposal,
+    compiled_if_eager,
+    draw_like,
+    is_proposal,
+)
 from jaxsamp.proposals.discrete import Categorical, pick
 from jaxsamp.proposals.multivariate import Elliptical
 from jaxsamp.proposals.univariate import Univariate
@@ -83,6 +91,7 @@ class Mixture(Proposal):
         # Only one component's draw is kept, so all of them can use the same key.
         return jax.tree.map(chosen, self._each(lambda q: q._sample(draw_key, shape)))
 
+    @compiled_if_eager
     def log_prob(self, x: PyTree) -> Array:
         if len(self.components) == 1:
             return self.components[0].log_prob(x)
@@ -106,14 +115,17 @@ class Defensive(Mixture):
 
     @property
     def proposal(self) -> Proposal:
+        """The part that is guarded, and that `js.tune` changes."""
         return self.components[0]
 
     @property
     def wide(self) -> Proposal:
+        """The part that guards."""
         return self.components[1]
 
     @property
     def weight(self) -> Any:
+        """The probability of drawing from `wide`."""
         return self.weights[..., 1]
 
 

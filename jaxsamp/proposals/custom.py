@@ -81,6 +81,7 @@ class Wrapped(Proposal):
 
     @property
     def distribution(self) -> Any:
+        """The distribution that was wrapped."""
         others = (other.function if isinstance(other, _ByIdentity) else other for other in self._others)
         pairs = zip(self._arrays, others, strict=True)
         return jax.tree.unflatten(

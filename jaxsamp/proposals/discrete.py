@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxsamp.core import random
 from jaxsamp.core.tree import float_dtype, is_traced
-from jaxsamp.proposals.base import Proposal, Shape, as_real, batch_shape
+from jaxsamp.proposals.base import Proposal, Shape, as_real, batch_shape, compiled_if_eager
 
 
 def pick(weights: Array, u: Array) -> Array:
@@ -43,6 +43,7 @@ class Categorical(Proposal):
         u = random.uniform(key, (*shape, len(rows)), dtype)
         return jax.vmap(pick, (0, -1), -1)(rows, u).reshape(shape + event)
 
+    @compiled_if_eager
     def log_prob(self, x: ArrayLike) -> Array:
         event, count = self.logits.shape[:-1], self.logits.shape[-1]
         x = jnp.asarray(x)

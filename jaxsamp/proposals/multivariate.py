@@ -11,7 +11,15 @@ from jaxsamp.core import random
 from jaxsamp.core.checks import check_covariance
 from jaxsamp.core.tree import float_dtype, is_traced, matmul
 from jaxsamp.proposals import special
-from jaxsamp.proposals.base import Proposal, Shape, as_finite, as_positive, as_real, batch_shape
+from jaxsamp.proposals.base import (
+    Proposal,
+    Shape,
+    as_finite,
+    as_positive,
+    as_real,
+    batch_shape,
+    compiled_if_eager,
+)
 
 
 class Elliptical(Proposal):
@@ -69,6 +77,7 @@ class MultivariateNormal(Elliptical):
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self.loc + self._correlated_normals(key, shape)
 
+    @compiled_if_eager
     def log_prob(self, x: ArrayLike) -> Array:
         z, log_det = self._whiten(x)
         return -0.5 * jnp.square(z).sum(-1) - (log_det + z.shape[-1] / 2 * special.LOG_2PI)
@@ -96,6 +105,7 @@ class MultivariateStudentT(Elliptical):
         stretch = jnp.exp((jnp.log(half) - special.log_gamma_draws(key, half, shape)) / 2)
         return special.keep_finite(self.loc + self._correlated_normals(key, shape) * stretch[..., None])
 
+    @compiled_if_eager
     def log_prob(self, x: ArrayLike) -> Array:
         z, log_det = self._whiten(x)
         df, dimension = jnp.asarray(self.df, z.dtype), z.shape[-1]

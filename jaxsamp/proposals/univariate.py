@@ -11,7 +11,15 @@ from jax.typing import ArrayLike
 from jaxsamp.core import random
 from jaxsamp.core.tree import float_dtype, is_traced
 from jaxsamp.proposals import special
-from jaxsamp.proposals.base import Proposal, Shape, as_finite, as_positive, as_real, batch_shape
+from jaxsamp.proposals.base import (
+    Proposal,
+    Shape,
+    as_finite,
+    as_positive,
+    as_real,
+    batch_shape,
+    compiled_if_eager,
+)
 
 
 class Univariate(Proposal):
@@ -35,6 +43,7 @@ class Univariate(Proposal):
         dtype = float_dtype(self)
         return self._cast(dtype)._draw(key, shape + self._event_shape(), dtype)
 
+    @compiled_if_eager
     def log_prob(self, x: ArrayLike) -> Array:
         x = as_real(x, "x")
         lead, dtype = len(batch_shape(x, self._event_shape())), float_dtype(self, x)
