@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +14,7 @@ from jaxsamp.proposals.base import as_real
 
 _LEAST_TAIL = 5
 _FLAT_TAIL = 0.05  # log weights this close together differ by rounding or ties, not by a heavy tail
+_LEAST_TIES = 10  # a largest weight that this many draws share is a bound, as in a discrete problem
 
 
 class Smoothed(NamedTuple):
@@ -76,7 +78,7 @@ def _smooth_tail(xp: Any, top: Any) -> tuple[Any, Any]:
     survival = (xp.arange(len(tail), 0, -1, dtype=top.dtype) - 0.5) / count.astype(top.dtype)
     quantiles = scale * xp.where(k == 0, -xp.log(survival), xp.expm1(-k * xp.log(survival)) / k)
     smoothed = xp.minimum(xp.log(quantiles + xp.exp(cutoff)), 0)
-    false_alarm = (cutoff > -_FLAT_TAIL) & (k > 0.5)
+    false_alarm = ((cutoff > -_FLAT_TAIL) | ((tail == 0).sum() >= _LEAST_TIES)) & (k > 0.5)
     all_tied = ~(in_tail & (tail < 0)).any()
     replace = in_tail & xp.isfinite(k) & ~false_alarm & ~all_tied
     return xp.where(replace, smoothed, tail), xp.where(false_alarm, 0, k)
@@ -106,12 +108,37 @@ def _largest(log_weights: Any) -> tuple[Any, Any]:
     return indices[1:], log_weights[indices].astype(np.float64)
 
 
+def _shape(xp: Any, log_weights: Any) -> Any:
+    _, top = _largest(log_weights)
+    return _smooth_tail(xp, top - top[-1])[1].astype(log_weights.dtype)[()]
+
+
+def _smooth(xp: Any, log_weights: Any) -> Smoothed:
+    peak = log_weights.max()
+    indices, top = _largest(log_weights)
+    tail, k = _smooth_tail(xp, top - peak)
+    values = log_weights - peak
+    if xp is np:
+        values[indices] = tail
+    else:
+        values = values.at[indices].set(tail)
+    values = values - values.max()
+    log_total = xp.log(xp.exp(values).sum())
+    k = xp.where(xp.isfinite(peak + log_total), k, xp.nan).astype(values.dtype)
+    return Smoothed(values - log_total, k[()])
+
+
+def _run(function: Any, log_weights: Any) -> Any:
+    """In NumPy, or else as one program: under a bare vmap or grad each operation would compile by itself."""
+    if is_traced(log_weights):
+        return jax.jit(function, static_argnums=0)(jnp, log_weights)
+    with np.errstate(all="ignore"):
+        return function(np, np.asarray(log_weights))
+
+
 def pareto_k(log_weights: Any) -> Any:
     """k̂ alone, for log weights that hold no NaN. NumPy input stays in NumPy."""
-    xp = jnp if is_traced(log_weights) else np
-    _, top = _largest(log_weights)
-    with np.errstate(all="ignore"):
-        return _smooth_tail(xp, top - top[-1])[1].astype(log_weights.dtype)[()]
+    return _run(_shape, lax.stop_gradient(log_weights) if is_traced(log_weights) else log_weights)
 
 
 def psis(log_weights: Any) -> Smoothed:
@@ -131,18 +158,4 @@ def psis(log_weights: Any) -> Smoothed:
 
     Reference: Vehtari, Simpson, Gelman, Yao and Gabry (2024), "Pareto smoothed importance sampling".
     """
-    values = as_log_weights(log_weights)
-    xp: Any = jnp if is_traced(values) else np
-    peak = values.max()
-    indices, top = _largest(values)
-    with np.errstate(all="ignore"):
-        tail, k = _smooth_tail(xp, top - peak)
-    values = values - peak
-    if xp is np:
-        values[indices] = tail
-    else:
-        values = values.at[indices].set(tail)
-    values = values - values.max()
-    log_total = xp.log(xp.exp(values).sum())
-    k = xp.where(xp.isfinite(peak + log_total), k, xp.nan).astype(values.dtype)
-    return Smoothed(values - log_total, k[()])
+    return _run(_smooth, as_log_weights(log_weights))

@@ -21,12 +21,25 @@ def _widest(jaxpr: Any) -> int:
     return max(sizes)
 
 
+def _trace(function: Callable[[PyTree], PyTree], draws: PyTree) -> Any:
+    """The jaxpr for one draw. A user's function first runs here, so this is where its errors are explained."""
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), draws)
+    try:
+        return jax.make_jaxpr(function)(one)
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        shapes = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", one)
+        error.add_note(
+            f"The function is given one draw of the proposal at a time, here {shapes}, and must be written in "
+            "jax.numpy. A proposal with array parameters draws arrays, and js.proposals.Joint draws dicts."
+        )
+        raise
+
+
 def map_batches(function: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
     """`vmap(function)(draws)`, in batches that are the smaller the more memory one draw needs."""
     count = len(jax.tree.leaves(draws)[0])
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), draws)
     budget = 2**21 if jax.default_backend() == "cpu" else 2**26
-    num_batches = math.ceil(count / max(budget // _widest(jax.make_jaxpr(function)(one)), 1))
+    num_batches = math.ceil(count / max(budget // _widest(_trace(function, draws)), 1))
     if num_batches == 1:
         return jax.vmap(function)(draws)
     size = math.ceil(count / num_batches)

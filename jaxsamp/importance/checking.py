@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsamp.core import random
 from jaxsamp.core.checks import check_count, check_key
 from jaxsamp.core.status import Status
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_float, is_traced, unravel
@@ -151,8 +152,8 @@ def _probe(
     )
     points = np.concatenate([confine(np.where(is_moved, pushed, base)), rays.reshape(-1, len(anchor))])
     log_p, log_q = densities(points)
-    missed = points[(log_p > -np.inf) & (log_q == -np.inf)]
-    missed = missed[np.argsort(-log_p[(log_p > -np.inf) & (log_q == -np.inf)])[:_CHUNK]]
+    is_missed = (log_p > -np.inf) & (log_q == -np.inf)
+    missed = points[is_missed][np.argsort(-log_p[is_missed])[:_CHUNK]]
     return _first_true_miss(missed, anchor, confine, densities), light
 
 
@@ -200,7 +201,7 @@ def check_proposal(key: Array, logdensity: LogDensity, proposal: Any, *, num_dra
     columns = [
         np.asarray(leaf, np.float64).reshape(num_draws, -1) for leaf in jax.tree.leaves(weighted.position)
     ]
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = random.generator(key)
     log_weights = np.asarray(weighted.log_weights, np.float64)
     with np.errstate(all="ignore"):
         missed, light = _probe(
@@ -228,7 +229,7 @@ def check_proposal(key: Array, logdensity: LogDensity, proposal: Any, *, num_dra
         advice.append(status.message)
     elif k > pareto_limit(num_draws):
         advice.append(
-            "A few draws have most of the weight. Move the proposal nearer the target with js.tune."
+            "The sampled weights are heavy-tailed. Move the proposal nearer the target with js.tune."
         )
     ok = not advice
     if ok:

@@ -19,6 +19,7 @@ from jaxsamp.proposals.base import Proposal, draw_like
 _SEARCH = 0.3  # the share of the steps after which the search ends
 _SETTLED = 0.75  # and that after which averaging starts
 _LARGEST_GRADIENT = 2.0
+NEGLIGIBLE = 1e-9  # a share of the target's mass that no feasible number of draws would miss
 
 
 class Signs(NamedTuple):
@@ -26,6 +27,7 @@ class Signs(NamedTuple):
 
     gradient: Array
     gradient_square: Array
+    cut_off: Array  # for each margin, the share of the target that a uniform's sharp edges would miss
     stride: Array
     skipped: Array
     no_weight: Array
@@ -82,6 +84,15 @@ def _revived(old: Proposal, new: Proposal, free: moves.Steps, draws: PyTree, bat
     return select(has_changed & (gain >= 0), candidate, new)
 
 
+def _cut_off(q: Proposal, free: moves.Steps, draws: PyTree, batch: Batch) -> Array:
+    """The share of the target's mass that `q` would miss if it were finished with each of the margins."""
+    if not moves.has_any(free, "low", "high"):
+        return jnp.zeros(len(moves.MARGINS))
+    log_q = jax.vmap(lambda margin: moves.finish(q, free, margin).log_prob(draws))(moves.MARGINS)
+    is_missed = (log_q == -jnp.inf) & (batch.log_mass > -jnp.inf)
+    return jnp.where(is_missed, jax.nn.softmax(batch.log_mass), 0).sum(1)
+
+
 def _sweep(index: Array) -> Array:
     """2, 1/2, 4, 1/4, ..., 2⁻⁵⁰, and then again."""
     turn = index % 100
@@ -136,7 +147,7 @@ def descend(
         (gradient,) = pull_back(-c.astype(before.dtype))
         shrink = jnp.minimum(1, _LARGEST_GRADIENT / jnp.abs(gradient).max())
         gradient = gradient * shrink
-        if moves.has_mixture(start):  # a trace of noise parts components that start out alike
+        if moves.has_any(moves.parameters(start), "weights"):  # a trace of noise parts like components
             gradient += is_searching * jax.random.uniform(keys[0], origin.shape, dtype, -2e-3, 2e-3)
 
         def model(travelled: Array) -> Array:
@@ -160,7 +171,7 @@ def descend(
         is_sound = _is_sound(moves.parameters(moved), moves.parameters(carry.proposal))
         is_taken = has_weight & is_sound & jnp.isfinite(gradient).all()
         proposal = select(is_taken | (is_lost & is_sound), moved, carry.proposal)
-        if any(name.endswith("weights") for name in names):
+        if moves.has_any(names, "weights"):
             proposal = select(is_searching, _revived(carry.proposal, proposal, free, draws, batch), proposal)
         update, gradient = select(is_taken, (update, gradient), (origin, origin))
         # Leaf by leaf, so that the optimiser's counters move on past a bad step.
@@ -171,6 +182,7 @@ def descend(
         signs = Signs(
             gradient=gradient,
             gradient_square=jnp.square(gradient),
+            cut_off=_cut_off(carry.average, free, draws, batch),
             stride=jnp.abs(update).max(),
             skipped=has_weight & ~is_taken,
             no_weight=~has_weight,
@@ -197,7 +209,9 @@ def descend(
         )
         return carry, (jnp.where(has_weight, verdict.value, jnp.nan), signs.skipped)
 
-    signs = Signs(origin, origin, *[origin[0]] * (len(Signs._fields) - 2))
+    signs = Signs(
+        origin, origin, jnp.zeros(len(moves.MARGINS), dtype), *[origin[0]] * (len(Signs._fields) - 3)
+    )
     carry = _Carry(
         start, start, origin, as_arrays(optimizer.init(origin)), jnp.array(False), origin[0], signs
     )
@@ -205,4 +219,7 @@ def descend(
     history: Array
     skipped: Array
     carry, (history, skipped) = lax.scan(step, carry, inputs)
-    return moves.finish(carry.average, free), history, skipped.sum(dtype=np.int32), carry.signs
+    margin = jnp.asarray(moves.MARGINS)[
+        jnp.argmax(carry.signs.cut_off <= NEGLIGIBLE + carry.signs.cut_off.min())
+    ]
+    return moves.finish(carry.average, free, margin), history, skipped.sum(dtype=np.int32), carry.signs

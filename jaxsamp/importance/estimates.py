@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 class Average(NamedTuple):
@@ -20,7 +20,7 @@ def _column(vector: Array, like: Array) -> Array:
 
 
 def _finite_peak(log_values: Array) -> Array:
-    peak = log_values.max(0)
+    peak = lax.stop_gradient(log_values).max(0)
     return jnp.where(peak == -jnp.inf, 0, peak)
 
 
@@ -43,9 +43,10 @@ def plain(log_weights: Array, values: Array) -> Average:
     """The mean of w f. The products are formed in logs, since a rare event has only tiny weights."""
     log_weights = _column(log_weights, values)
     values = jnp.where(log_weights == -jnp.inf, 0, values)
-    peak = _finite_peak(jnp.log(jnp.abs(values)) + log_weights)
+    sizes = lax.stop_gradient(jnp.where(values == 0, 1, jnp.abs(values)))
+    peak = _finite_peak(jnp.where(values == 0, -jnp.inf, jnp.log(sizes) + log_weights))
     # A zero of f may sit on a weight that overflows, and the largest product on one that underflows.
-    terms = jnp.sign(values) * jnp.exp(jnp.log(jnp.abs(values)) + (log_weights - peak))
+    terms = values / sizes * jnp.exp(jnp.minimum(jnp.log(sizes) + (log_weights - peak), 80))
     mean, error = _mean_and_error(terms)
     return Average(mean * jnp.exp(peak), error * jnp.exp(peak), terms, jnp.square(terms).sum(0))
 

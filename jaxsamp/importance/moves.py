@@ -6,7 +6,7 @@ and no step can break a constraint.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -25,6 +25,7 @@ from jaxsamp.proposals.univariate import Exponential, Gamma, LogNormal, Uniform,
 Steps: TypeAlias = dict[str, Array]  # by dotted name, such as "mu.scale"; a held parameter has no entry
 
 _EDGE = 0.002  # the blur of a uniform's edges, as a share of its width
+MARGINS = 1 + _EDGE * np.array([8, 16, 32, 64, 128], np.float32)  # the widths tried for its sharp edges
 _DYING = 0.1  # a mixture component's weight, as a share of the heaviest
 _LARGEST_DF = 1000.0  # as good as normal
 
@@ -72,8 +73,9 @@ def parameters(proposal: Proposal) -> dict[str, Any]:
     return found
 
 
-def has_mixture(proposal: Proposal) -> bool:
-    return any(name.endswith("weights") for name in parameters(proposal))
+def has_any(names: Iterable[str], *kinds: str) -> bool:
+    """Whether any of the dotted `names` is that of a parameter of one of these kinds, such as "weights"."""
+    return any(name.split(".")[-1] in kinds for name in names)
 
 
 def _update(proposal: Proposal, steps: Steps, rule: Callable[[Any, Steps], Steps]) -> Any:
@@ -215,11 +217,11 @@ def prepare(proposal: Proposal, free: Steps) -> Proposal:
     return _rebuild(proposal, change)
 
 
-def finish(proposal: Proposal, free: Steps) -> Proposal:
-    """The inverse of `prepare`. Sharp edges go outside the blur, so that they cut off none of the target."""
+def finish(proposal: Proposal, free: Steps, margin: Any) -> Proposal:
+    """The inverse of `prepare`. A uniform's sharp edges go outside the blur: it is widened `margin` times."""
 
     def sharpen(q: Any, _: str) -> Any:
         return Uniform(q.low, q.high) if isinstance(q, BlurredUniform) else q
 
-    margin = lambda q, _: _widened(q, 1 + 8 * _EDGE) if isinstance(q, Uniform) else {}
-    return _rebuild(_update(proposal, free, margin), sharpen)
+    widened = _update(proposal, free, lambda q, _: _widened(q, margin) if isinstance(q, Uniform) else {})
+    return _rebuild(widened, sharpen)

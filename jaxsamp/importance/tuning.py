@@ -13,7 +13,7 @@ from jaxsamp.core.checks import check_choice, check_count, check_key
 from jaxsamp.core.status import SamplingError, Status, flag, warn
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_traced
 from jaxsamp.importance import moves
-from jaxsamp.importance.descent import Signs, descend, num_averaged
+from jaxsamp.importance.descent import NEGLIGIBLE, Signs, descend, num_averaged
 from jaxsamp.importance.objectives import NUM_GROUPS, OBJECTIVES
 from jaxsamp.proposals.base import Proposal, as_proposal
 
@@ -92,6 +92,12 @@ def _troubles(signs: Signs, objective: str, num_steps: int) -> list[tuple[Any, S
             "however small it looks in a sample. Use a family with heavier tails, or js.proposals.defensive.",
         ),
         (
+            signs.cut_off.min() > NEGLIGIBLE,
+            Status.NOT_CONVERGED,
+            "Tuning has not converged: the Uniform cuts off part of the target, so estimates would be biased. "
+            "Use a family with the target's support, or js.proposals.defensive.",
+        ),
+        (
             signs.degenerate > 0.5,
             Status.NOT_CONVERGED,
             "Tuning has not converged: a few draws still have all the weight. Raise num_draws or num_steps, "
@@ -116,6 +122,12 @@ def _troubles(signs: Signs, objective: str, num_steps: int) -> list[tuple[Any, S
             "if they lie outside the support; return -jnp.inf from logdensity there to say so.",
         ),
     ]
+
+
+@functools.partial(jax.jit, static_argnames=("objective", "num_steps"))
+def _worst(signs: Signs, objective: str, num_steps: int) -> Array:
+    flags = [flag(holds, status) for holds, status, _ in _troubles(signs, objective, num_steps)]
+    return functools.reduce(jnp.maximum, flags)
 
 
 def tune(
@@ -163,20 +175,17 @@ def tune(
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.adam(0.1), but got {optimizer!r}."
         )
-    num_steps, num_draws = (
-        check_count(num_steps, "num_steps"),
-        check_count(num_draws, "num_draws", NUM_GROUPS),
-    )
+    num_steps = check_count(num_steps, "num_steps")
+    num_draws = check_count(num_draws, "num_draws", NUM_GROUPS)
     names = _free_names(proposal, fixed)
-    if objective == "reverse_kl" and any(name.split(".")[-1] in ("low", "high") for name in names):
+    if objective == "reverse_kl" and moves.has_any(names, "low", "high"):
         raise ValueError("objective='reverse_kl' cannot move a Uniform's edges: name them in fixed.")
 
     proposal, history, num_skipped, signs = descend(
         key, logdensity, integrand, proposal, names, objective, optimizer, num_steps, num_draws
     )
     if is_traced(signs):
-        flags = [flag(holds, status) for holds, status, _ in _troubles(signs, objective, num_steps)]
-        return Tuned(proposal, history, functools.reduce(jnp.maximum, flags), num_skipped)
+        return Tuned(proposal, history, _worst(signs, objective, num_steps), num_skipped)
 
     troubles = _troubles(jax.device_get(signs), objective, num_steps)
     _, status, advice = next((trouble for trouble in troubles if trouble[0]), (False, Status.OK, ""))

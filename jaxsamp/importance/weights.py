@@ -68,47 +68,53 @@ class Weighted(Node):
         """
         self._check_single()
         log_weights = psis(self.log_weights).log_weights if smooth else self.log_weights
-        estimate, *evidence = _average(
-            estimates.self_normalised, as_function(f, "f"), self.position, log_weights
-        )
-        self._review(estimate, *evidence)
+        f = as_function(f, "f")
+        estimate, terms, spread = _average(estimates.self_normalised, f, self.position, log_weights)
+        has_warned = not is_traced(self) and self.pareto_k > pareto_limit(len(log_weights))
+        _review(estimate, terms, np.inf if has_warned else spread)
         return estimate
 
     def integrate(self, f: Callable[[PyTree], PyTree]) -> Estimate:
-        """The unbiased estimate Σ w f(x) / n of ∫ f exp(logdensity): E[f] if the target is normalised."""
+        """The unbiased estimate Σ w f(x) / n of ∫ f exp(logdensity): E[f] if the target is normalised.
+
+        It is the estimate for rare events, since it needs no draws where f is zero. Called eagerly, it warns
+        if a few of the products w f make up most of it.
+        """
         self._check_single()
-        estimate, *evidence = _average(estimates.plain, as_function(f, "f"), self.position, self.log_weights)
-        self._review(
-            estimate, *evidence, other_cause=" Or exp(logdensity) underflows: add a constant to logdensity."
-        )
+        f = as_function(f, "f")
+        estimate, terms, spread = _average(estimates.plain, f, self.position, self.log_weights)
+        _review(estimate, terms, spread, " Or exp(logdensity) underflows: add a constant to logdensity.")
         return estimate
 
     def _check_single(self) -> None:
         if np.shape(self.ess):
             raise ValueError("These are several sets of draws: call expect and integrate inside jax.vmap.")
 
-    def _review(self, estimate: Estimate, terms: Array, spread: Array, *, other_cause: str = "") -> None:
-        """Good weights do not vouch for the products of weights and f, so look at those too."""
-        if is_traced(estimate):
-            return
-        if not all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(estimate.value)):
-            raise SamplingError(
-                "The estimate is not finite: f is NaN or infinite at a draw with weight, or the result "
-                "overflows. Move large factors of f into logdensity, and read log_normalizer."
-            )
-        if not any(np.asarray(leaf).any() for leaf in jax.tree.leaves(estimate)):
+
+def _review(estimate: Estimate, terms: Array, spread: Any, other_cause: str = "") -> None:
+    """Good weights do not vouch for the products of weights and f, so look at those too."""
+    if is_traced(estimate):
+        return
+    values, errors = ([np.asarray(leaf) for leaf in jax.tree.leaves(part)] for part in estimate)
+    if not all(np.isfinite(value).all() for value in values):
+        raise SamplingError(
+            "The estimate is not finite: f is NaN or infinite at a draw with weight, or the result "
+            "overflows. Move large factors of f into logdensity, and read log_normalizer."
+        )
+    is_tiny = all((np.abs(value) < 1e6 * np.finfo(value.dtype).tiny).all() for value in values)
+    if is_tiny and not any(error.any() for error in errors):
+        warn(
+            f"The estimate is 0 ± 0, as far as {values[0].dtype} can tell. No draw may have reached the region "
+            f"where f is not zero: tune the proposal with integrand=f.{other_cause}"
+        )
+    if float(spread) < 5 and len(terms) > 100:
+        with np.errstate(divide="ignore"):
+            k = pareto_k(np.log(np.abs(np.asarray(terms))))
+        if k > 0.7:
             warn(
-                "The estimate is 0 ± 0. No draw may have reached the region where f is not zero: tune the "
-                f"proposal with integrand=f.{other_cause}"
+                f"A few draws dominate this estimate (Pareto k̂ of weight × f is {k:.2f}), so its "
+                "standard error is unreliable. Tune the proposal with integrand=f, or take more draws."
             )
-        if float(spread) < 5 and len(terms) > 100 and self.pareto_k <= pareto_limit(len(terms)):
-            with np.errstate(divide="ignore"):
-                k = pareto_k(np.log(np.abs(np.asarray(terms))))
-            if k > 0.7:
-                warn(
-                    f"A few draws dominate this estimate (Pareto k̂ of weight × f is {k:.2f}), so its "
-                    "standard error is unreliable. Tune the proposal with integrand=f, or take more draws."
-                )
 
 
 def as_values(values: PyTree, name: str, like: Array) -> PyTree:
@@ -159,9 +165,7 @@ def weigh(key: Array, logdensity: LogDensity, proposal: Proposal, num_draws: int
     # Compiled apart, or XLA would make the draws afresh for each of their uses.
     position = proposal.sample(key, num_draws)
     weighted, num_nan = _weigh(logdensity, proposal, position)
-    log_weights = weighted.log_weights
-    k = pareto_k(log_weights if is_traced(log_weights) else np.asarray(log_weights))
-    return weighted._replace(position=position, pareto_k=k), num_nan
+    return weighted._replace(position=position, pareto_k=pareto_k(weighted.log_weights)), num_nan
 
 
 def raise_for(status: Status) -> None:
@@ -195,7 +199,8 @@ def _sound_alarms(weighted: Weighted, num_nan: int) -> None:
         warn(
             f"Pareto k̂ is {k:.2f}: {cause} (ESS {weighted.ess:.0f} of {n}), so estimates and their standard "
             "errors are unreliable. Use a proposal with heavier tails, js.tune or js.proposals.defensive; "
-            "js.check_proposal can tell which."
+            "js.check_proposal can tell which. If the proposal is aimed at a rare event f, this is expected: "
+            "integrate(f) makes its own check."
         )
 
 

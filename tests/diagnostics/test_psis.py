@@ -52,8 +52,9 @@ def test_a_shift_changes_nothing():
     assert shifted.pareto_k == pytest.approx(plain.pareto_k)
 
 
-@pytest.mark.parametrize("log_weights", [np.zeros(1000), np.log(np.repeat([1.0, 2.0], 500))])
-def test_tied_weights_raise_no_alarm(log_weights):
+@pytest.mark.parametrize("counts", [(1000, 0, 0), (500, 500, 0), (9750, 200, 50)])
+def test_tied_weights_raise_no_alarm(counts):
+    log_weights = np.log(np.repeat([1.0, 1.05, 4.0], counts))
     smoothed = psis(log_weights)
     assert smoothed.pareto_k < 0.5
     np.testing.assert_allclose(np.exp(smoothed.log_weights), np.exp(log_weights) / np.exp(log_weights).sum())

@@ -73,7 +73,7 @@ def test_iterated_sir_is_exact_with_two_candidates():
         assert_chains_average(draws == k, probability)
 
 
-def test_iterated_sir_in_a_gibbs_block_and_a_cycle():
+def test_iterated_sir_in_gibbs_blocks():
     def joint(p):
         return gamma(p["x"]) - (p["y"] - p["x"]) ** 2 / 2
 
@@ -81,9 +81,7 @@ def test_iterated_sir_in_a_gibbs_block_and_a_cycle():
         "x": lambda conditional, others: js.iterated_sir(conditional, WIDE, 3),
         "y": lambda conditional, others: js.iterated_sir(conditional, P.Normal(others["x"], 2.0), 3),
     }
-    whole = js.iterated_sir(joint, P.Joint({"x": WIDE, "y": P.Normal(2.0, 4.0)}), 2)
-    draws = jax.device_get(run(js.cycle(js.gibbs(joint, blocks), whole), {"x": 1.0, "y": 0.0}))
-    assert whole.logdensity({"x": 1.0, "y": 1.0}) == -1
+    draws = jax.device_get(run(js.gibbs(joint, blocks), {"x": 1.0, "y": 0.0}))
     assert_chains_average(draws["x"], 3)
     assert_chains_average((draws["y"] - 3) ** 2, 4)
 

@@ -86,11 +86,37 @@ def test_an_infinite_variance_is_not_called_converged():
         assert not js.tune(KEY, Partial(bell, 0.0, 0.0, 1.0, True), P.Normal(0.0, 1.0)).converged
 
 
-@pytest.mark.parametrize(("objective", "scale"), [("forward_kl", 2**0.5), ("reverse_kl", (np.pi / 2) ** 0.5)])
-def test_each_divergence_has_its_own_optimum(objective, scale, x64):
-    q = js.tune(KEY, lambda x: -jnp.abs(x - 300), P.Normal(0.0, 1.0), objective=objective).proposal
+def laplace(loc, x):
+    return -jnp.abs(x - loc)
+
+
+def test_reverse_kl_has_its_own_optimum(x64):
+    q = js.tune(KEY, Partial(laplace, 300.0), P.Normal(0.0, 1.0), objective="reverse_kl").proposal
     assert q.loc.dtype == np.float64
-    assert q.loc == pytest.approx(300, abs=0.02) and q.scale == pytest.approx(scale, rel=0.02)
+    assert q.loc == pytest.approx(300, abs=0.02) and q.scale == pytest.approx((np.pi / 2) ** 0.5, rel=0.02)
+
+
+def test_forward_kl_with_an_optimiser_that_meets_a_nan():
+    spoil = optax.scale_by_schedule(lambda step: jnp.where(step == 3, jnp.nan, 1.0))
+    options = dict(objective="forward_kl", optimizer=optax.chain(spoil, optax.adam(0.03)))
+    run = lambda loc: js.tune(KEY, Partial(laplace, loc), P.Normal(0.0, 1.0), **options)
+    with pytest.warns(js.SamplingWarning, match="1 of 600 steps were skipped"):
+        tuned = run(3.0)
+    assert tuned.num_skipped == 1 and tuned.converged
+    np.testing.assert_allclose([tuned.proposal.loc, tuned.proposal.scale], [3, 2**0.5], rtol=0.02)
+
+    with pytest.warns(js.SamplingWarning, match="skipped"), pytest.warns(match="not converged"):
+        assert not run(1e12).converged  # too far for this learning rate
+
+
+def test_a_uniform_covers_the_target_or_says_that_it_does_not():
+    def target(is_bounded, x):
+        return jnp.where(is_bounded, densities.beta.logpdf(x, 2, 2, 100, 3), densities.cauchy.logpdf(x))
+
+    q = js.tune(KEY, Partial(target, True), P.Uniform(0.0, 1.0)).proposal
+    assert 99.8 < q.low <= 100 and 103 <= q.high < 103.2
+    with pytest.warns(js.SamplingWarning, match="not converged"):
+        js.tune(KEY, Partial(target, False), P.Uniform(0.0, 1.0))
 
 
 def test_a_held_scale_under_vmap():
@@ -161,16 +187,19 @@ def test_a_mixture_inside_a_defensive_one(shift, unit):
     assert (q.weight, q.wide.loc, q.wide.scale) == (0.125, 0, np.float32(wide.scale))
 
 
-def test_a_nan_gradient_is_skipped_and_counted():
-    spoil = optax.scale_by_schedule(lambda step: jnp.where(step == 3, jnp.nan, 1.0))
-    optimizer = optax.chain(spoil, optax.adam(0.05))
-    run = lambda start: js.tune(KEY, Partial(exponential, 2.0), P.Exponential(start), optimizer=optimizer)
-    with pytest.warns(js.SamplingWarning, match="1 of 600 steps were skipped"):
-        tuned = run(3.0)
-    assert tuned.num_skipped == 1 and tuned.proposal.rate == pytest.approx(0.5, rel=0.02)
+def test_lowers_for_accelerators_at_full_precision():
+    parts = [P.MultivariateNormal(np.zeros(3), np.eye(3)), P.MultivariateStudentT(4, np.ones(3), np.eye(3))]
+    target = lambda x: -jnp.sum(x**2)
 
-    with pytest.warns(js.SamplingWarning, match="skipped"), pytest.warns(match="not converged"):
-        assert not run(1e20).converged  # too far for this learning rate
+    def run(key, start):
+        tuned = js.tune(key, target, start)
+        return tuned, js.sir(key, target, tuned.proposal, 10, pool_size=1000)
+
+    exported = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(KEY, P.Mixture(parts, [1, 1]))
+    module = exported.mlir_module()
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert "callback" not in module
+    assert products and all("HIGHEST" in line for line in products)
 
 
 @pytest.mark.parametrize(

@@ -101,6 +101,25 @@ def test_an_integrand_that_is_heavy_tailed_or_nan_is_reported():
         weigh().expect(Partial(growing, np.nan))
 
 
+def test_a_rare_event_is_judged_by_its_products_and_by_what_float32_can_hold():
+    def beyond(edge, x):
+        return x > edge
+
+    with pytest.warns(js.SamplingWarning, match="integrate"):
+        w = js.importance_sample(KEY, jax.scipy.stats.norm.logpdf, P.Normal(12.0, 1.0), 10_000)
+    assert_near(w.integrate(Partial(beyond, 12.0)), stats.norm.sf(12))
+    with pytest.warns(js.SamplingWarning, match="few draws dominate"):
+        w.integrate(Partial(beyond, 5.0))
+    with pytest.warns(js.SamplingWarning, match="as far as float32"):
+        w.integrate(Partial(beyond, 12.8))
+
+
+def test_an_integral_has_a_gradient_where_the_integrand_is_zero():
+    w = weigh()
+    slope = jax.jit(jax.grad(lambda strike: w.integrate(lambda x: jnp.maximum(x - strike, 0)).value))(4.0)
+    assert slope == pytest.approx(-2 * stats.gamma(3).sf(4), rel=0.03)
+
+
 def patched(value, edge, x):
     return jnp.where(x > edge, value, -x)
 
@@ -142,6 +161,11 @@ def test_batches_give_what_one_vmap_would():
         ((KEY, 1.0, P.Normal(0, 1), 10), "logdensity"),
         ((KEY, identity, P.Normal(np.zeros(2), 1), 10), "logdensity"),
         ((KEY, identity, identity, 10), "proposal"),
+        ((KEY, identity, {"x": P.Normal(0, 1)}, 10), "Joint"),
+        (
+            (KEY, lambda p: p["x"], P.Normal(0, 1), 10),
+            r"one draw of the proposal at a time, here float32\[\]",
+        ),
         ((KEY, identity, P.Normal(0, 1), 1e4), "num_draws"),
     ],
 )
