@@ -179,9 +179,7 @@ def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | 
                     (rounds,) = agree(plan.mesh, int(np.clip(rounds * growth, 1, 2**20)))
             chunks, (high, low) = to_host((work.batch, work.cost))
             cost += COST_UNIT * int(high.sum()) + int(low.sum())
-            for whole, parts in zip(jax.tree.leaves(batch), jax.tree.leaves(chunks), strict=True):
-                for first, count, part in zip(*wave, parts, strict=True):
-                    whole[first : first + count] = part[:count]
+            batch = _gather(batch, chunks, *wave)
 
     assert batch is not None
     estimate = kernel.log_normalizer(batch, cost)
@@ -203,6 +201,16 @@ def _room_for(num_draws: int, chunks: Batch) -> Batch:
             "memory is free. Make several calls with different keys."
         )
     return jax.tree.map(lambda leaf: _aligned_empty(leaf.shape, leaf.dtype), whole)
+
+
+def _gather(batch: Batch, chunks: Batch, firsts: np.ndarray, counts: np.ndarray) -> Batch:
+    """`batch` with a wave's chunks in their places. A chunk that holds every draw needs no copy."""
+    if counts[0] == len(batch.is_valid):
+        return jax.tree.map(lambda parts: parts[0, : counts[0]], chunks)
+    for whole, parts in zip(jax.tree.leaves(batch), jax.tree.leaves(chunks), strict=True):
+        for first, count, part in zip(firsts, counts, parts, strict=True):
+            whole[first : first + count] = part[:count]
+    return batch
 
 
 @functools.partial(jax.jit, static_argnames="plan")
