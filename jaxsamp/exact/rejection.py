@@ -52,6 +52,15 @@ class Stream(NamedTuple):
     num_rejected: Array
 
 
+def _uniforms(key: Array, shape: tuple[int, ...], dtype: Any, stage: Stage) -> Callable[[], Array]:
+    """A function that gives uniforms. A float32 block takes two from each run of the generator."""
+    if dtype != np.float32 or shape in ((), (1,)):
+        return lambda: random.uniform(key, shape, dtype)
+    make = lambda: (random.to_uniform((word, word), dtype) for word in random.words(key, shape[0] // 2))
+    pairs = stage(lambda: lax.complex(*make()))  # as two arrays, each would run the generator
+    return lambda: jnp.where(np.array([[True], [False]]), pairs.real[None], pairs.imag[None]).ravel()
+
+
 class Rejection(ExactKernel):
     """The kernel that `rejection` makes."""
 
@@ -74,11 +83,8 @@ class Rejection(ExactKernel):
         dtype, test = self.blank().log_ratio.dtype, map_lanes(self._test) if shape else self._test
         position, log_bound = self.envelope.propose(keys[1:], self.proposal, shape, stage)
         spread = lambda: jnp.broadcast_to(jnp.asarray(log_bound, dtype), shape)
-        return (
-            position,
-            log_bound,
-            stage(lambda: test(position, spread(), random.uniform(keys[0], shape, dtype))),
-        )
+        uniforms = _uniforms(keys[0], shape, dtype, stage)
+        return position, log_bound, stage(lambda: test(position, spread(), uniforms()))
 
     def step(self, rng_key: Array, state: State) -> tuple[State, RejectionInfo]:
         """One exact draw, and an info that says what it cost."""
@@ -106,7 +112,7 @@ class Rejection(ExactKernel):
         return min(max(power_of_two(num_draws // 4), 256), max(most // 4, 1)), most
 
     def _block_size(self, grain: int) -> int:
-        wanted = max(grain // 2, 1024) if jax.default_backend() == "cpu" else max(grain, 2**16)
+        wanted = max(grain // 4, 1024) if jax.default_backend() == "cpu" else max(grain, 2**16)
         wanted = min(wanted, power_of_two(MAX_NUMBERS // self._size))
         return batch_size(wanted, self.log_ratio, self.blank().position)
 
