@@ -1,8 +1,10 @@
 """Exact sampling: rejection and A* beside their plain versions, and how the cost grows with the problem."""
 
+import functools
 import heapq
 import math
 from collections.abc import Iterator
+from time import perf_counter
 from typing import Any
 
 import jax
@@ -175,29 +177,47 @@ def _metropolis_moments(target: Any, dimension: int) -> tuple[np.ndarray, np.nda
     return np.mean(kept[500:], (0, 1)), np.std(kept[500:], (0, 1))
 
 
+def _first_draws(make: Any, target: Any, count: int) -> tuple[Any, float]:
+    """Draws, and the seconds that they took with all set-up."""
+    start = perf_counter()
+    return js.draw(jax.random.key(0), make(target), count), perf_counter() - start
+
+
 def _logistic_rows(count: int = 10_000) -> Iterator[Row]:
     target = logistic(3, 200)
     mean, sd = _metropolis_moments(target, 3)
     for make in (js.astar, js.rejection):
-        results: list[Any] = []
-        time = seconds(
-            lambda make=make, results=results: results.append(js.draw(jax.random.key(0), make(target), count))
-        )
-        x = np.asarray(results[0].position)
+        draws, time = _first_draws(make, target, count)
+        x = np.asarray(draws.position)
         case = f"logistic regression, 10,000 draws by js.{make.__name__}"
-        detail = f"{results[0].num_evaluations / count:.1f} evaluations a draw"
+        detail = f"{draws.num_evaluations / count:.1f} evaluations a draw"
         yield Row(f"{case}, compilation included", time, " s", 60, at_most=True, detail=detail)
         miss = max(np.abs((x.mean(0) - mean) / sd).max(), np.abs(x.std(0) / sd - 1).max())
         yield Row(f"{case}, worst gap to Metropolis in a mean or sd", miss, " sd", 0.05, at_most=True)
 
 
 def _growth_rows() -> Iterator[Row]:
-    for dimension, num_points in ((1, 200), (2, 200), (4, 200), (2, 20), (2, 2000)):
-        kernel, count = js.astar(logistic(dimension, num_points)), 128
-        cost = js.draw(jax.random.key(0), kernel, count).num_evaluations / count
-        time = seconds(lambda kernel=kernel, count=count: js.draw(jax.random.key(0), kernel, count))
-        case = f"A* on logistic regression, {dimension} coefficients, {num_points:,} points"
-        yield Row(case, cost, " evaluations a draw", detail=f"{time / count * 1e3:.2g} ms a draw")
+    """Few draws, so that the searches share few bounds. `_logistic_rows` has D = 3 in bulk."""
+    for dimension, num_points, count in (
+        (1, 200, 128),
+        (2, 200, 128),
+        (4, 200, 8),
+        (2, 20, 128),
+        (2, 2000, 128),
+    ):
+        draw = functools.partial(js.draw, jax.random.key(0), js.astar(logistic(dimension, num_points)), count)
+        cost = draw().num_evaluations / count
+        case = f"A* on logistic regression, D = {dimension}, {num_points:,} points"
+        detail = f"{seconds(draw) / count * 1e3:.3g} ms a draw, in a call for {count}"
+        yield Row(case, cost, " evaluations a draw", detail=detail)
+
+
+def _envelope_growth_rows(count: int = 1000) -> Iterator[Row]:
+    for dimension in (4, 5):
+        draws, time = _first_draws(js.rejection, logistic(dimension, 200), count)
+        case = f"envelope rejection on logistic regression, D = {dimension}, 200 points"
+        detail = f"{time:.0f} s for {count:,} draws, compilation and envelope included"
+        yield Row(case, draws.num_evaluations / count, " evaluations a draw", detail=detail)
 
 
 def run() -> Iterator[Row]:
@@ -208,6 +228,7 @@ def run() -> Iterator[Row]:
     yield _heap_row()
     yield _envelope_row()
     yield from _growth_rows()
+    yield from _envelope_growth_rows()
 
 
 if __name__ == "__main__":

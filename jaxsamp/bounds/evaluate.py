@@ -104,7 +104,7 @@ def _apply(node: Expr, basis: Basis, args: list[Any], logarithms: Logarithms) ->
 def _unsupported(what: str) -> NotImplementedError:
     return NotImplementedError(
         f"Automatic bounds have no rule for {what}. Write that part of the function another way, or give a "
-        "bound of your own with bounds.Box(upper)."
+        "bound of your own: js.astar(..., bound=js.bounds.Box(upper)), or js.rejection(..., log_bound=...)."
     )
 
 

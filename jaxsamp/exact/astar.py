@@ -177,6 +177,8 @@ class AStar(ExactKernel):
             return f"The bound was violated. {describe(seen)}, which is {claim}."
         if failure.status == Status.BOUND_VIOLATED and isinstance(self.bound, bounds.Unimodal):
             return f"{text} The bound is the ratio at mode, so that is not the mode of target over proposal."
+        if failure.status == Status.BOUND_VIOLATED and isinstance(self.bound, bounds.Box):
+            return f"{text} upper(low, high) must hold on every box, also where low or high is infinite."
         if failure.status == Status.BUDGET_EXHAUSTED and type(self.bound) not in _QUEUELESS:
             return f"{text} A full queue slows the search: try more than queue_size={self.queue_size}."
         return text

@@ -70,7 +70,16 @@ class ExactKernel(BulkKernel):
         """Zeros with the types of an evaluation. All logarithms share the type of its `log_ratio`."""
         position = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), draw_like(self.proposal))
         floats = [leaf.dtype for leaf in jax.tree.leaves(position) if is_float(leaf)]
-        zero = jnp.zeros((), jnp.result_type(jax.eval_shape(self.log_ratio, position).dtype, *floats))
+        try:
+            log_ratio = jax.eval_shape(self.log_ratio, position)
+        except (LookupError, TypeError, ValueError) as error:
+            shapes = jax.tree.map(np.shape, position)
+            error.add_note(
+                f"The target was given a draw of the proposal, of shape {shapes}. A proposal draws vectors if "
+                "its parameters are arrays, and dicts if it is a js.proposals.Joint."
+            )
+            raise
+        zero = jnp.zeros((), jnp.result_type(log_ratio.dtype, *floats))
         return Evaluation(position, zero, zero)
 
     def blank_work(

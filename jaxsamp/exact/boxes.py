@@ -112,12 +112,15 @@ class Partition:
         lows = jnp.stack([jnp.broadcast_to(low, is_cut.shape), jnp.where(is_cut, cuts[None], low[None])])
         highs = jnp.stack([jnp.where(is_cut, cuts[None], high[None]), jnp.broadcast_to(high, is_cut.shape)])
         log_bounds = jax.vmap(jax.vmap(self._log_bound))(lows, highs).astype(self.dtype)  # (half, side)
+        is_stuck = (log_bounds == np.inf).any(0).all()
         log_bounds = jnp.where(log_bounds < ceiling, log_bounds, ceiling)
         if len(low) == 1:
             return Halves(
                 Box(self.space.restrict(lows[:, 0], highs[:, 0]), log_bounds[:, 0]), widths[0] > 0, is_fenced
             )
 
+        # If no cut gives finite bounds, blame the unbounded sides, however wide the others are.
+        widths += jnp.where(is_stuck & jnp.isinf(high - low) & (widths > 0), 2 * widths.max(), 0)
         ceiling = jnp.where(widths > 0, log_bounds.max(0), ceiling).min()  # each cut bounds the whole box
         log_bounds = jnp.minimum(log_bounds, ceiling)
         sides = self.space.restrict(jnp.stack([low, cuts, low]), jnp.stack([cuts, high, high]))

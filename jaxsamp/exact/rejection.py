@@ -30,7 +30,7 @@ from jaxsamp.exact.base import (
     take,
 )
 from jaxsamp.exact.compact import sieve
-from jaxsamp.exact.envelope import Envelope, Stage, build_envelope
+from jaxsamp.exact.envelope import Envelope, PiecewiseEnvelope, Stage, build_envelope
 from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.exact.target import judge
 
@@ -181,6 +181,12 @@ class Rejection(ExactKernel):
         value = xp.asarray(self.envelope.log_mass) + (special.digamma(draws) - special.digamma(tries))
         variance = xp.maximum(special.zeta(2.0, draws) - special.zeta(2.0, tries + 1), 0)
         return Estimate(xp.asarray(value, dtype), xp.asarray(xp.sqrt(variance), dtype))
+
+    def explain(self, failure: Failure) -> str:
+        text = super().explain(failure)
+        if failure.status == Status.BUDGET_EXHAUSTED and isinstance(self.envelope, PiecewiseEnvelope):
+            return f"{text} The envelope may have too few boxes for this target: try js.astar, or js.infer."
+        return text
 
 
 def rejection(

@@ -94,7 +94,7 @@ def draw(
     if not isinstance(kernel, BulkKernel):
         raise TypeError(
             f"kernel must be made by js.rejection or js.astar, but got {type(kernel).__name__}. "
-            "Run a Markov kernel with js.sample."
+            "Wrap a target in one of them, and run a Markov kernel with js.sample."
         )
     num_draws, mesh = check_count(num_draws, "num_draws"), make_mesh(devices)
     if num_draws > _MAX_INT:

@@ -201,6 +201,7 @@ def test_bad_arguments_are_named():
         (lambda: js.astar(target, max_evaluations=1e5), TypeError, "max_evaluations"),
         (lambda: js.astar(jnp.sum, correlated), TypeError, "depend on each other.*Global"),
         (lambda: js.astar(clutter(2), bound=bounds.Unimodal(0.0)), ValueError, "one dimension"),
+        (lambda: js.draw(KEY, js.astar(lambda x: x[1], NORMAL), 1), IndexError, r"proposal, of shape \(\)"),
         (lambda: js.astar(target).init(np.zeros(2)), ValueError, "position must be shaped"),
         (
             lambda: js.draw(KEY, js.astar(jnp.sin, proposals.Normal(np.zeros(2), 1.0)), 1),

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jaxsamp as js
+from jaxsamp.exact.boxes import Partition
 from jaxsamp.exact.compact import sieve
 from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.exact.memo import empty_memo, recall
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
 def test_map_lanes_agrees_with_vmap():
@@ -51,3 +55,15 @@ def test_a_memo_answers_rightly_despite_collisions_and_nan():
         questions = rng.choice(np.float32([0, 1, 2, 3, np.inf, np.nan]), (100, 2))
         memo, answers = ask(memo, questions)
         np.testing.assert_array_equal(answers, questions.cumsum(1))
+
+
+def test_an_unbounded_side_that_keeps_the_bound_infinite_is_cut_before_a_wider_one():
+    kernel = js.astar(jnp.sum, js.proposals.Cauchy(np.zeros(2), 1.0))
+
+    @jax.jit
+    def middle(if_unbounded):
+        partition = Partition(kernel, lambda low, high: jnp.where(high[0] == np.inf, if_unbounded, 30.0))
+        return partition.split(jnp.array([0, 7000, np.inf, 7100, 30])).boxes.sides.high[0]
+
+    assert middle(30.0).tolist() == [np.inf, 7050]
+    assert middle(np.inf)[0] < np.inf and middle(np.inf)[1] == 7100
