@@ -13,3 +13,11 @@ jax.config.update("jax_num_cpu_devices", 2)
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def unoptimized():
+    """Skip LLVM's optimisations, for tests that compile longer than they run. XLA's own still apply."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsamp import bounds
 from jaxsamp.core.bulk import Batch, Failure, Work
-from jaxsamp.core.checks import check_count, check_key
+from jaxsamp.core.checks import check_count
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import State
 from jaxsamp.core.status import Status
@@ -92,11 +92,6 @@ class AStar(ExactKernel):
         if type(self.bound) in _QUEUELESS:
             return _QUEUELESS[type(self.bound)](self, self.bound)
         return BoxSearch(self, self.bound, self.queue_size)
-
-    def step(self, rng_key: Array, state: State) -> tuple[State, AStarInfo]:
-        """One exact draw, and an info that says how it was found."""
-        check_key(rng_key, "rng_key")
-        return self.transition(rng_key, state)
 
     @jax.jit
     def transition(self, noise: Array, state: State) -> tuple[State, AStarInfo]:

@@ -12,7 +12,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxsamp.core import random
 from jaxsamp.core.bulk import Batch, BulkKernel, Cost, Failure, Work
-from jaxsamp.core.checks import check_count, evaluate
+from jaxsamp.core.checks import check_count, check_key, evaluate
 from jaxsamp.core.kernel import State
 from jaxsamp.core.status import Status
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_float, select, size
@@ -100,6 +100,11 @@ class ExactKernel(BulkKernel):
                 f"but got {jax.tree.map(np.shape, position)}."
             ) from None
         return State(position, evaluate(self.logdensity, position))
+
+    def step(self, rng_key: Array, state: State) -> tuple[State, Any]:
+        """One exact draw, and an info that says what it cost."""
+        check_key(rng_key, "rng_key")
+        return self.transition(rng_key, state)
 
     def _moved(self, state: State, position: PyTree, status: Array) -> State:
         """The state at a new draw. A draw that failed leaves the state as it was."""

@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxsamp import bounds
 from jaxsamp.core import random
 from jaxsamp.core.bulk import Batch, Failure, Work
-from jaxsamp.core.checks import check_key
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import State
 from jaxsamp.core.status import Status, flag
@@ -85,11 +84,6 @@ class Rejection(ExactKernel):
         spread = lambda: jnp.broadcast_to(jnp.asarray(log_bound, dtype), shape)
         uniforms = _uniforms(keys[0], shape, dtype, stage)
         return position, log_bound, stage(lambda: test(position, spread(), uniforms()))
-
-    def step(self, rng_key: Array, state: State) -> tuple[State, RejectionInfo]:
-        """One exact draw, and an info that says what it cost."""
-        check_key(rng_key, "rng_key")
-        return self.transition(rng_key, state)
 
     @jax.jit
     def transition(self, noise: Array, state: State) -> tuple[State, RejectionInfo]:
