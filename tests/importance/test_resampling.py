@@ -12,7 +12,7 @@ from jaxsamp.importance import resampling
 
 KEY = jax.random.key(0)
 METHODS = ["systematic", "stratified", "residual", "multinomial"]
-WEIGHTS = np.array([0, 0.07, 0.33, 0, 0.15, 0.45, 0])
+WEIGHTS = np.array([0, 0.07, 0.36, 0, 0.12, 0.45, 0])
 with np.errstate(divide="ignore"):
     LOG_WEIGHTS, HALVES = np.log(WEIGHTS), np.log([0.5, 0.5, 0, 0])
 REPEATS = 10_000
