@@ -136,7 +136,9 @@ def _restrict(tails: Tails, low: Array, high: Array) -> Sides:
     change = jnp.zeros_like(slope) if isinstance(tails, UniformTails) else jnp.maximum(fall, jnp.abs(slope))
     eps = float(jnp.finfo(low.dtype).eps)
     log_inside = jnp.where(change < 2.5 * eps ** (1 / 7), by_rule, by_difference)
-    return Sides(low, high, below[0], log_inside, above[1], jnp.where(change < eps ** (1 / 3), slope, np.nan))
+    # A linear density errs by about change² / 50 of the side's mass, and inversion by 2 eps / change.
+    is_linear = change < 3 * eps ** (1 / 3)
+    return Sides(low, high, below[0], log_inside, above[1], jnp.where(is_linear, slope, np.nan))
 
 
 def _draw(tails: Tails, sides: Sides, u: Array) -> Array:
