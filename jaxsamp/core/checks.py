@@ -1,5 +1,6 @@
 """Argument checks. They run in Python or while tracing, so they fail before anything compiles."""
 
+import dataclasses
 import operator
 from collections.abc import Collection
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core.status import warn
 from jaxsamp.core.tree import LogDensity, PyTree, as_arrays, is_numeric, is_traced, size
 
 
@@ -69,8 +71,11 @@ def check_key(key: Any, name: str = "key") -> None:
 def check_leaves(position: PyTree, name: str = "position") -> None:
     """Refuse anything but a pytree of real numbers."""
     leaves = jax.tree.leaves(position)
+    if any(jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key) for leaf in leaves):
+        raise TypeError(f"{name} holds a random key. Check the order of the arguments.")
     if not all(is_numeric(leaf) and not jnp.iscomplexobj(leaf) for leaf in leaves):
-        raise TypeError(f"{name} must be a pytree of real numbers and arrays, but got {position!r}.")
+        hint = " Use jax.tree_util.register_dataclass." if any(map(dataclasses.is_dataclass, leaves)) else ""
+        raise TypeError(f"{name} must be a pytree of real numbers and arrays, but got {position!r}.{hint}")
     if not size(position):
         raise ValueError(f"{name} must hold at least one number, but got {position!r}.")
 
@@ -90,6 +95,9 @@ def evaluate(logdensity: LogDensity, position: PyTree, name: str = "logdensity")
             f"{name} is compiled by JAX: use jax.numpy for numpy and math, and jnp.where for `if`."
         )
         raise
+    except jax.errors.TracerIntegerConversionError as error:
+        error.add_note(f"{name} is compiled by JAX: only a jnp.array can be indexed by the position.")
+        raise
     except TypeError as error:
         if isinstance(position, list):
             error.add_note("The position is a list, and stays one. For a vector, write jnp.array([...]).")
@@ -101,4 +109,6 @@ def evaluate(logdensity: LogDensity, position: PyTree, name: str = "logdensity")
             f"{name} must return a scalar, but returned shape {np.shape(value)}. Sum the terms with jnp.sum."
         )
     dtype = jnp.result_type(value)
+    if dtype.kind in "fV" and dtype.itemsize < 4:
+        warn(f"{name} returns {dtype}, whose rounding spoils the result. Compute it in float32 at least.")
     return jnp.asarray(value, np.promote_types(dtype, np.float32) if dtype.kind in "fV" else float)

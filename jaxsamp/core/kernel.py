@@ -50,6 +50,10 @@ class Kernel(Node):
 
     def step(self, rng_key: Array, state: Any) -> tuple[Any, Any]:
         """The next state, and an info that says what happened."""
+        if not hasattr(state, "position"):
+            raise TypeError(
+                "Call step(key, state), with a state from init(position) or from an earlier step."
+            )
         return self.transition(NoisePlan(self.noise(state)).draw(rng_key), state)
 
     def noise(self, state: Any) -> PyTree:

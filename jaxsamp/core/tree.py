@@ -2,7 +2,6 @@
 
 import functools
 import math
-import types
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -10,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxsamp.core.functions import Snapshot
 
 PyTree: TypeAlias = Any
 LogDensity: TypeAlias = Callable[[PyTree], Any]
@@ -50,22 +51,6 @@ class Node:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-class _ByIdentity:
-    """Lets a callable object sit in a tree structure, whatever its own `==` and `hash` do."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.function(*args, **kwargs)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and self.function is other.function
-
-    def __hash__(self) -> int:
-        return id(self.function)
-
-
 def is_numeric(value: Any) -> bool:
     """Whether JAX can take `value` as an array."""
     if isinstance(value, np.ndarray | np.generic):
@@ -79,9 +64,7 @@ def as_function(function: Any, name: str) -> Callable[..., Any]:
         raise TypeError(f"{name} must be a function, but got {type(function).__name__}.")
     if all(is_numeric(leaf) for leaf in jax.tree.leaves(function)):
         return function
-    if isinstance(function, types.FunctionType | types.MethodType):
-        return jax.tree_util.Partial(function)
-    return jax.tree_util.Partial(_ByIdentity(function))
+    return jax.tree_util.Partial(Snapshot(function))
 
 
 def is_traced(*trees: PyTree) -> bool:

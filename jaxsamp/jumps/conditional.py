@@ -54,6 +54,8 @@ class Enumerate(Node):
     array([0, 1, 2])
     """
 
+    _static = ("_limits",)
+
     def __init__(self, values: Any) -> None:
         self.values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
         if self.values.ndim != 1 or not self.values.size or self.values.dtype.kind not in "biuf":
@@ -64,6 +66,7 @@ class Enumerate(Node):
             raise ValueError(
                 "values must be distinct: one that is listed twice would be drawn twice as often."
             )
+        self._limits = () if is_traced(values) else (self.values.min().item(), self.values.max().item())
 
 
 class Elementwise(Node):

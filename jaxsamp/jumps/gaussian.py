@@ -118,7 +118,10 @@ class Gaussian(Jump):
         remedy = "lengthen warm-up" if self.adapt else "set adapt=True"
         best = self._target_rate(1)
         if acceptance_rate > (2 + best) / 3:
-            return f"the {self._parameter} is too small, so the chain creeps. Increase it, or {remedy}."
+            flat = (
+                " If the draws are huge, the target is improper: did you take its log?" if self.adapt else ""
+            )
+            return f"the {self._parameter} is too small, so the chain creeps. Increase it, or {remedy}.{flat}"
         if acceptance_rate < best / 6:
             return f"the {self._parameter} is too large, so most moves fail. Decrease it, or {remedy}."
         return None

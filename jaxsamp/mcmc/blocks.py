@@ -7,13 +7,14 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsamp.core.checks import evaluate
 from jaxsamp.core.kernel import Info, Path, State, as_info, as_kernel
 from jaxsamp.core.noise import Noise
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import LogDensity, PyTree, is_float, select
+from jaxsamp.core.tree import LogDensity, PyTree, is_float, select, size
 from jaxsamp.core.warmup import Clock
 from jaxsamp.jumps.base import conform
 from jaxsamp.mcmc import adaptation
@@ -76,6 +77,8 @@ class Block(Update):
                 raise ValueError(
                     f"Block {self.label!r} names {name!r}, but the position has only {list(position)}."
                 )
+        if not size(self.get(position)):
+            raise ValueError(f"Block {self.label!r} holds no numbers. Leave it out of blocks.")
         with self.named_errors():
             self.check_value(position)
 
@@ -158,21 +161,23 @@ class ApproximateBlock(ExactBlock):
         return select(info.is_accepted, self.get(moved), self.get(position)), logdensity, info
 
 
-def enumerated_values(values: Any, value: Any) -> Array:
+def enumerated_values(update: Any, value: Any) -> Array:
     """The values of an `Enumerate`, in the type of the block."""
     if not hasattr(value, "shape"):
         raise ValueError("Enumerate updates one array, so its block must be a single name that holds one.")
-    if is_float(values) and not is_float(value):
+    if is_float(update.values) and not is_float(value):
         raise TypeError(
             f"values are floats, but the position holds {value.dtype}. Write its start as a float."
         )
-    return jnp.asarray(values).astype(value.dtype)
+    if not is_float(value) and np.any(np.array(update._limits).astype(value.dtype) != update._limits):
+        raise ValueError(f"values do not all fit the position's {value.dtype}. Give its start a wider type.")
+    return jnp.asarray(update.values).astype(value.dtype)
 
 
 class EnumerateBlock(Block):
     def check_value(self, position: PyTree) -> None:
         value = self.get(position)
-        enumerated_values(self.update.values, value)
+        enumerated_values(self.update, value)
         if value.shape != ():
             raise ValueError(
                 f"Enumerate updates a scalar, but the block has shape {value.shape}. For independent entries "
@@ -183,7 +188,7 @@ class EnumerateBlock(Block):
         return Noise("uniform", (), state.logdensity.dtype)
 
     def move(self, target: Any, noise: Array, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
-        values = enumerated_values(self.update.values, self.get(position))
+        values = enumerated_values(self.update, self.get(position))
         logdensities = jax.vmap(self.conditional(target, position))(values)
         index, info = choose(noise, logdensities)
         return values[index], logdensities[index], info

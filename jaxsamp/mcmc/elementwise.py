@@ -51,7 +51,7 @@ class ElementwiseBlock(Block):
     def check_value(self, position: PyTree) -> None:
         (terms, entry), jump = self._layout(position), self.update.jump
         if isinstance(jump, Enumerate):
-            enumerated_values(jump.values, entry)
+            enumerated_values(jump, entry)
             if entry.shape != ():
                 raise ValueError(
                     f"Enumerate needs a term for every number, but terms has shape {terms.shape}."
@@ -73,7 +73,7 @@ class ElementwiseBlock(Block):
 
     def _enumerate(self, u: Array, position: PyTree) -> tuple[Array, Info]:
         value = self.get(position)
-        values = enumerated_values(self.update.jump.values, value)
+        values = enumerated_values(self.update.jump, value)
         index, info = choose(u, jax.vmap(lambda v: self.terms(position, jnp.full_like(value, v)))(values))
         return values[index], info
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsamp.core.checks import check_position, evaluate
-from jaxsamp.core.kernel import Kernel, Path, State, SweepInfo, as_info
+from jaxsamp.core.kernel import Info, Kernel, Path, State, SweepInfo, as_info
 from jaxsamp.core.noise import Noise
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import LogDensity, Node, PyTree
@@ -89,6 +89,13 @@ class Sweep(Kernel):
             infos[0] = _with_status(infos[0], flag(choice.status != 0, Status.INVALID_PARAMETER))
 
         plain = [as_info(info) for info in infos]
+        if (
+            self.scan == "random"
+        ):  # An info without a rate reads as a sure move, even if its update did not run.
+            plain = [
+                Info(own.status, own.acceptance_rate * is_active[i], own.is_accepted & is_active[i])
+                for i, own in enumerate(plain)
+            ]
         return state, SweepInfo(
             functools.reduce(jnp.maximum, [info.status for info in plain]),
             sum(info.acceptance_rate for info in plain) / jnp.float32(1 if self.scan == "random" else count),

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsamp.core.checks import evaluate
-from jaxsamp.core.tree import PyTree, _ByIdentity, as_function, is_numeric
+from jaxsamp.core.functions import Snapshot
+from jaxsamp.core.tree import PyTree, as_function, is_numeric
 from jaxsamp.proposals.base import Proposal, Shape, as_proposal, draw_like, map_draws
 
 
@@ -75,14 +76,14 @@ class Wrapped(Proposal):
         is_array = lambda leaf: is_numeric(leaf) and not isinstance(leaf, int)
         self._arrays = [leaf if is_array(leaf) else None for leaf in leaves]
         self._others = tuple(
-            None if is_array(leaf) else leaf if isinstance(leaf, int | str) else _ByIdentity(leaf)
+            None if is_array(leaf) else leaf if isinstance(leaf, int | str) else Snapshot(leaf)
             for leaf in leaves
         )
 
     @property
     def distribution(self) -> Any:
         """The distribution that was wrapped."""
-        others = (other.function if isinstance(other, _ByIdentity) else other for other in self._others)
+        others = (other.function if isinstance(other, Snapshot) else other for other in self._others)
         pairs = zip(self._arrays, others, strict=True)
         return jax.tree.unflatten(
             self._structure, [array if other is None else other for array, other in pairs]

@@ -98,6 +98,12 @@ def some(names: list[str], is_hit: np.ndarray) -> str:
     return ", ".join(hit[:3]) + (f" and {len(hit) - 3} more" if len(hit) > 3 else "")
 
 
+def constant(draws: PyTree) -> np.ndarray:
+    """Whether each coordinate has one value in all chains and draws."""
+    leaves = map(np.asarray, jax.tree.leaves(draws))
+    return np.concatenate([(leaf == leaf[:1, :1]).all((0, 1)).ravel() for leaf in leaves])
+
+
 def tabulate(draws: PyTree) -> dict[str, np.ndarray]:
     parts = [in_batches(table, leaf) for leaf in jax.tree.leaves(draws)]
     return {key: np.concatenate([part[key].ravel() for part in parts]) for key in _COLUMNS}
@@ -129,14 +135,24 @@ def _convergence_problems(
 
 
 def summarize_draws(
-    position: PyTree, rates: dict[Path, float], advice: list[str], fixed: set[str], is_sound: bool
+    position: PyTree,
+    rates: dict[Path, float],
+    advice: list[str],
+    fixed: set[str],
+    is_sound: bool,
+    is_inferred: bool,
 ) -> Summary:
     names = coordinate_names(position, 2)
     columns = tabulate(position)
-    is_fixed = [
+    is_named = [
         any(name == root or name.startswith((f"{root}[", f"{root}.")) for root in fixed) for name in names
     ]
+    is_constant = constant(position)
+    # `infer` has checked the chains behind what it records, so there a constant is not a stuck chain.
+    is_fixed = is_constant & (np.array(is_named) | is_inferred)
     problems = _convergence_problems(names, columns, is_fixed)
+    if is_fixed.any():
+        advice = [*advice, f"{some(names, is_fixed)} stayed fixed, and was not checked."]
     return Summary(names, columns, rates, problems + advice, is_sound and not problems)
 
 

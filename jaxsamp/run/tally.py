@@ -74,7 +74,7 @@ class Tally(Node):
         for old, (_, new, is_active) in zip(recent, updates(info), strict=True):
             worsening = jnp.where(is_sound, jnp.maximum(new.status - old.status, 0), 0)
             fields = worsening << 2 * _BITS | jnp.int32(is_active) << _BITS | jnp.int32(new.status != 0)
-            rate = (new.acceptance_rate * RATE_UNIT + 0.5).astype(np.int32)
+            rate = (new.acceptance_rate * is_active * RATE_UNIT + 0.5).astype(np.int32)
             counted.append(Recent(old.rate + rate, old.packed + fields))
         return counted
 

@@ -155,7 +155,10 @@ class Trace(Node):
         )
         if self._moments is not None:
             return summarize_moments(*self._chain_moments(), self._num_draws, self._rates(), advice)
-        return summarize_draws(self.position, self._rates(), advice, fixed, is_sound)
+        is_inferred = (
+            self.proposal is not None and self._sequel is not None and self._sequel.record is not None
+        )
+        return summarize_draws(self.position, self._rates(), advice, fixed, is_sound, is_inferred)
 
     def to_arviz(self) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x, with the log density as `lp`."""

@@ -48,6 +48,8 @@ def rounding(state: Any) -> str | None:
             "Enable float64 with jax.config.update('jax_enable_x64', True) before making any array, or drop "
             "constant terms from the log density."
         )
+    if np.median(values) > 1e12:
+        remedy = "The target may be improper: check that the function has the right sign."
     return (
         f"The log density is about {np.median(values):.2g}, where {values.dtype} rounds in steps of "
         f"{np.spacing(typical):.2g}. That rounding spoils the acceptance test. {remedy}"

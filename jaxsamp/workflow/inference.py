@@ -29,7 +29,7 @@ from jaxsamp.workflow.cover import Cover, Pool, normalized, refine
 from jaxsamp.workflow.host import BATCH, HostDensity
 from jaxsamp.workflow.modes import NoModeError, find_modes
 from jaxsamp.workflow.quick import QuickChains
-from jaxsamp.workflow.verdict import Verdict, check_record, heavy_tails, judge, recorded
+from jaxsamp.workflow.verdict import Verdict, check_record, coordinates, heavy_tails, judge, recorded
 
 _LEAST_DRAWS = 200  # R-hat cannot fall to 1.01 until a chain holds about 100 effective draws.
 _MAX_QUICK_DRAWS = 2500
@@ -116,7 +116,6 @@ class _Inference:
         if self.pool.efficiency < _LEAST_QUICK_EFFICIENCY:
             return None
         self.bar.stage("warm-up")
-        self.target.num_nan = 0
         chains = QuickChains(self.rng, self.target, self.pool.cover, self.starts())
         wanted = max(_LEAST_DRAWS, self.target_ess / BATCH) / min(1, 1.4 * self.pool.efficiency) ** 0.5
         while min(wanted, self.max_draws) <= _MAX_QUICK_DRAWS:
@@ -127,11 +126,6 @@ class _Inference:
             self.log_weights = np.concatenate(chains.log_weights)
             trace, verdict = self.check(chains.trace(self.kernel(chains.jump)))
             if verdict.is_met or len(chains.draws) == self.max_draws:
-                if (share := self.target.num_nan / (2 * len(self.log_weights))) > 0.002:
-                    warn(
-                        f"The log density was NaN at {share:.1%} of the points proposed, which were taken to lie "
-                        "outside the support. Return -jnp.inf there to say so; otherwise fix the function."
-                    )
                 for message in trace._warnings():
                     warn(message)
                 return trace, verdict
@@ -166,6 +160,17 @@ class _Inference:
             )
             num_draws = min(self.max_draws, math.ceil(num_steps / thin))
         return trace, verdict
+
+    def check_for_nan(self) -> None:
+        """Warn if the log density is NaN a short step from the draws, where that cannot be mere overflow."""
+        points = self.rng.choice(coordinates(self.raw), (2, 64 * BATCH), axis=1)
+        before = self.target.num_nan
+        self.target.values((points[:, 0] + (points[:, 1] - np.roll(points[:, 1], 1, 1)) / 2).T)
+        if (share := (self.target.num_nan - before) / (64 * BATCH)) > 0.002:
+            warn(
+                f"The log density was NaN at {share:.1%} of the points tried near the draws, which were taken to lie "
+                "outside the support. Return -jnp.inf there to say so; otherwise fix the function."
+            )
 
     def complaint(self, trace: Trace, verdict: Verdict) -> str:
         remedy = "Raise max_draws, or go on with js.resume(trace, num_draws)."
@@ -228,7 +233,12 @@ def infer(
         work = _Inference(key, target, record, float(target_ess), max_draws, bar)
         work.cover()
         trace, verdict = work.run_quickly() or work.run_compiled()
-        message = heavy_tails(work.raw, target) if verdict.is_met else work.complaint(trace, verdict)
+        work.check_for_nan()
+        message = (
+            heavy_tails(work.raw, trace.position, target)
+            if verdict.is_met
+            else work.complaint(trace, verdict)
+        )
         evidence = _evidence(work.log_weights, target.value_dtype)
     if message:
         warn(message)

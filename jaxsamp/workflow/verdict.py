@@ -9,7 +9,7 @@ import numpy as np
 from jaxsamp.core.tree import PyTree, as_arrays
 from jaxsamp.diagnostics.psis import pareto_k
 from jaxsamp.run.store import as_result
-from jaxsamp.run.summary import MAX_RHAT, MIN_ESS, coordinate_names, some, tabulate
+from jaxsamp.run.summary import MAX_RHAT, MIN_ESS, constant, coordinate_names, some, tabulate
 from jaxsamp.workflow.host import HostDensity
 
 _RECORD_BATCH = 4096
@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
 
 def judge(draws: PyTree, target_ess: float, may_be_constant: bool = False) -> Verdict:
     names, columns = coordinate_names(draws, 2), tabulate(draws)
-    is_judged = columns["sd"] != 0 if may_be_constant else np.ones(len(names), bool)
+    is_judged = ~constant(draws) if may_be_constant else np.ones(len(names), bool)
     if not is_judged.any():
         return Verdict(1.0, np.inf, "")
     least_tail = min(target_ess, max(MIN_ESS, target_ess / 2))
@@ -52,24 +52,39 @@ def _has_power_tail(target: HostDensity, centre: np.ndarray, spreads: np.ndarray
     """Whether, far out along each axis, the density falls too slowly to have a fourth moment."""
     rays = np.vstack([np.eye(len(centre)), np.ones(len(centre))]) * spreads
     near, far = (target.values(centre + length * np.vstack([rays, -rays])) for length in (1e2, 1e4))
-    powers = np.where(far > -np.inf, (near - far) / np.log(1e2), np.inf).reshape(2, -1)
+    powers, overall = (near - far) / np.log(1e2), (target.values(centre[None]) - far) / np.log(1e4)
+    # Code that clips its values levels off far out. A true power law is proper, and holds nearer in too.
+    powers = np.where((powers > 1) & (overall < 2 * powers), powers, np.inf).reshape(2, -1)
     # A tail that is alike in all directions, as a multivariate t's is, must also outrun the growing volume.
     return (powers[:, :-1].min(0) < 4.9) | (powers.max() < len(centre) + 3.9)
 
 
-def heavy_tails(draws: PyTree, target: HostDensity) -> str | None:
-    """A warning for coordinates whose sd cannot be trusted. Ranks converge whether or not moments exist."""
-    x = np.concatenate(
-        [np.asarray(x, float).reshape(*x.shape[:2], -1) for x in jax.tree.leaves(draws)], axis=2
-    )
-    x = x.reshape(-1, x.shape[2]).T
+def coordinates(draws: PyTree) -> np.ndarray:
+    """All the draws of each coordinate, as a row."""
+    leaves = [np.asarray(x, float) for x in jax.tree.leaves(draws)]
+    return np.concatenate([x.reshape(x.shape[0] * x.shape[1], -1).T for x in leaves])
+
+
+def _looks_heavy(x: np.ndarray, shape: float) -> np.ndarray:
+    """Whether a few draws dominate each row, with a tail of more than that Pareto shape."""
     distances = np.abs(x - x.mean(1, keepdims=True))
     distances /= np.sqrt(np.mean(distances**2, 1, keepdims=True))
-    # An exponential tail has a kurtosis of 9. From a Pareto shape of 1/4, the variance of the sd is infinite.
-    is_heavy = (np.mean(distances**4, 1) > 15) & (distances.max(1) > 10)
+    is_heavy = (np.mean(distances**4, 1) > 15) & (distances.max(1) > 10)  # An exponential tail gives 9.
     for i in np.flatnonzero(is_heavy):
-        is_heavy[i] = 0.25 < pareto_k(np.log(distances[i])) < np.inf
-    is_heavy |= _has_power_tail(target, np.median(x, 1), x.std(1))
+        is_heavy[i] = shape < pareto_k(np.log(distances[i])) < np.inf
+    return is_heavy
+
+
+def heavy_tails(draws: PyTree, kept: PyTree, target: HostDensity) -> str | None:
+    """A warning for coordinates whose sd cannot be trusted. Ranks converge whether or not moments exist.
+
+    A Pareto shape of 1/4 means no fourth moment, and suggests that the chains miss some of the tail. What is `kept`
+    of sound chains is often skewed, so there the limit is 1/2, which means no variance.
+    """
+    x = coordinates(draws)
+    is_heavy = _looks_heavy(x, 0.25) | _has_power_tail(target, np.median(x, 1), x.std(1))
+    if not is_heavy.any() and kept is not draws:
+        draws, is_heavy = kept, _looks_heavy(coordinates(kept), 0.5)
     if not is_heavy.any():
         return None
     return (

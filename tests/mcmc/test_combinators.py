@@ -33,6 +33,13 @@ def test_a_foreign_member_whose_density_differs_by_a_constant():
     assert_moments(np.exp(js.sample(KEY, kernel, 0.0, num_chains=128).position), 2, 2)
 
 
+def test_an_exact_member_counts_only_when_it_runs():
+    exact = js.rejection(two_modes, js.proposals.Normal(0.0, 12.0), log_bound=4.0)
+    kernel = js.mix([exact, FAR], [0, 1])
+    _, info = jax.jit(kernel.step)(KEY, kernel.init(10.0))
+    assert info.acceptance_rate == info.blocks[1].acceptance_rate < 1
+
+
 def test_mix_follows_its_weights():
     kernel = js.mix([FAR, NEAR, FAR], [1, 3, 0])
     _, info = jax.jit(jax.vmap(kernel.step, (0, None)))(jax.random.split(KEY, 10_000), kernel.init(10.0))

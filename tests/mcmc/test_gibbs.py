@@ -172,6 +172,8 @@ def test_a_failing_block_is_named(value):
         ({"m": js.metropolis_hastings(chain)}, START, "lambda conditional, others"),
         ({"m": lambda key, p: p["mu"]}, START, "block 'm'.*jumps.Exact"),
         ({"m": WALK}, jnp.zeros(2), "must be a dict"),
+        ({"m": jumps.Enumerate(range(3))}, {"mu": 0.0, "m": True}, "block 'm'.*do not all fit"),
+        ({"m": WALK}, {"mu": 0.0, "m": jnp.zeros(0)}, "holds no numbers"),
         ({}, START, "at least one block"),
     ],
 )

@@ -122,6 +122,8 @@ def test_a_traced_scale_that_is_not_positive_is_a_status():
             "scale must be a number, or match",
         ),
         (lambda: run(normal, jumps.RandomWalk(covariance=np.eye(3)), jnp.zeros(2)), "covariance is for 3"),
+        (lambda: js.metropolis_hastings(normal).step(KEY, 0.0), r"state from init\(position\)"),
+        (lambda: js.metropolis_hastings(normal).init(KEY, 0.0), "order of the arguments"),
         (lambda: jumps.RandomWalk(0.0), "scale"),
         (lambda: jumps.RandomWalk({"a": -1.0}), "scale"),
         (lambda: jumps.RandomWalk(covariance=[[1.0, 2.0], [2.0, 1.0]]), "positive definite"),
@@ -162,3 +164,8 @@ def test_rounding_of_a_huge_log_density_is_reported():
     with pytest.warns(js.SamplingWarning, match="rounding spoils the acceptance test.*jax_enable_x64"):
         trace = run(lambda x: -1e7 - x**2 / 2, jumps.RandomWalk(), 0.0, num_chains=8)
     assert not trace.summary().converged
+
+
+def test_half_precision_is_reported():
+    with pytest.warns(js.SamplingWarning, match="returns float16"):
+        js.metropolis_hastings(normal).init(jnp.float16(0))

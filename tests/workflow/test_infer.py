@@ -80,6 +80,21 @@ def test_a_hard_target_is_right_or_warns(target, sds):
     assert has_warned or np.allclose(np.sqrt(trace.variance) / np.array(sds), 1, atol=0.08)
 
 
+def test_a_heavy_tail_in_what_is_recorded_warns():
+    with pytest.warns(js.SamplingWarning, match="tails of scale are so heavy"):
+        js.infer(KEY, lambda u: u - jnp.logaddexp(0, 2 * u), 0.0, record=lambda u: {"scale": jnp.exp(u)})
+
+
+def test_a_recorded_constant_does_not_delay_convergence(x64):
+    trace = js.infer(KEY, log_gamma, 0.0, record=lambda x: {"x": x, "c": 0.3})
+    assert trace.logdensity.shape[1] < 1000 and trace.summary().converged
+
+
+def test_nan_near_the_draws_warns():
+    with pytest.warns(js.SamplingWarning, match="NaN at"):
+        js.infer(KEY, lambda x: -(x**2) / 2 + 0 * jnp.sqrt(1 - x), 0.0)
+
+
 def test_a_bounded_support():
     trace = js.infer(KEY, lambda x: jnp.where(x > 0, -x, -jnp.inf), 1.0)
     assert_mean(trace.position[..., None] < stats.expon.ppf([0.05, 0.5, 0.95]), [0.05, 0.5, 0.95])
