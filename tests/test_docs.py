@@ -24,7 +24,7 @@ read = lambda path: path.read_text(encoding="utf-8")
 examples = lambda page: re.findall(r"^```python\n(.*?)^```", read(page), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_page(page, capsys):
     """Blocks marked `py` are fragments, such as those that need a second host."""
     namespace = {"__name__": __name__}
