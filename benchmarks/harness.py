@@ -2,10 +2,12 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +35,13 @@ def best_times(*functions: Callable[[], Any], repeats: int = 5) -> list[float]:
     """The best warm time of each function. They take turns, so that drift touches all alike."""
     rounds = [[seconds(function) for function in functions] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held. On Linux, `getrusage` would include the peak of its parent."""
+    if sys.platform == "linux":
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def report(rows: Iterable[Row]) -> list[Row]:

@@ -1,8 +1,5 @@
 """Tuning against closed forms, resampling beside BlackJAX, and importance sampling beside NumPy and SciPy."""
 
-import resource
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +7,7 @@ from blackjax.smc import resampling
 from scipy import stats
 
 import jaxsamp as js
-from benchmarks.harness import Row, best_times, in_fresh_process, report, seconds
+from benchmarks.harness import Row, best_times, in_fresh_process, peak_memory, report, seconds
 from jaxsamp.diagnostics.psis import pareto_k
 from jaxsamp.proposals import Exponential, Normal, StudentT
 
@@ -124,7 +121,7 @@ def peak_gigabytes():
     posterior = lambda mu: -jnp.sum(jnp.square(data - mu)) / 2
     w = js.importance_sample(KEY, posterior, StudentT(5.0, data.mean(), 0.04), 10 * MILLION)
     jax.block_until_ready(w.expect(lambda mu: mu))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return peak_memory() / 1e9
 
 
 def run():

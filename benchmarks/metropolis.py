@@ -1,8 +1,6 @@
 """Random-walk Metropolis through `js.sample`, beside BlackJAX under jit(scan(vmap(step)))."""
 
 import contextlib
-import resource
-import sys
 import warnings
 
 import blackjax
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsamp as js
-from benchmarks.harness import Row, best_times, in_fresh_process, report, seconds
+from benchmarks.harness import Row, best_times, in_fresh_process, peak_memory, report, seconds
 from jaxsamp.workflow.examples import eight_schools
 
 
@@ -111,12 +109,9 @@ def first_call(which):
 def cost(num_chains, num_draws, thin):
     """Warm seconds, and the bytes by which the run raises the peak memory."""
     run = ours(gaussian, jnp.zeros(10), 0.75, num_chains, num_draws, thin)
-    peak = lambda: (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    )
     jnp.zeros(3).block_until_ready()
-    before = peak()
-    return best_times(run, repeats=2)[0], peak() - before
+    before = peak_memory()
+    return best_times(run, repeats=4)[0], peak_memory() - before
 
 
 def growth():

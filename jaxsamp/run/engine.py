@@ -128,13 +128,14 @@ class _Carry(NamedTuple):
 class _Loops:
     """One device's share of a span, with chains on the last axis."""
 
-    def __init__(self, kernel: Kernel, record: Any, state: Any, span: Span, axis: str | None) -> None:
-        self.record, self.span, self.axis = record, span, axis
+    def __init__(
+        self, kernel: Kernel, record: Any, state: Any, span: Span, axis: str | None, first_chain: Any
+    ) -> None:
+        self.record, self.span, self.axis, self.first_chain = record, span, axis, first_chain
         self.num_chains = len(state.logdensity)
         self.kernel, self.flatten, self.unflatten = kernel._prepared(_first(state), self.num_chains)
         example = self.flatten(_first(state))
         self.plan = NoisePlan(self.kernel.noise(example))
-        self.first_chain: Any = 0 if axis is None else lax.axis_index(axis) * self.num_chains
         # A block should stay in a CPU's cache, and keep a GPU busy.
         numbers = 2**17 if jax.default_backend() == "cpu" else 2**23
         fitting = numbers // max(1, self.plan.width * self.num_chains)
@@ -229,6 +230,13 @@ class _Loops:
         return _move_chains(chains, -1, 0), carry.tuning, rows
 
 
+def _tile_width(num_chains: int) -> int:
+    """How many chains to run at a time when nothing is pooled. Very many overflow a CPU's cache."""
+    if jax.default_backend() != "cpu" or num_chains <= 2048:
+        return num_chains
+    return next((width for width in range(1280, 255, -1) if num_chains % width == 0), num_chains)
+
+
 @functools.partial(jax.jit, static_argnames=("capacity", "mesh"))
 def advance(
     kernel: Kernel,
@@ -243,8 +251,20 @@ def advance(
     """Run a span. Its draws fill the first rows of (capacity, chain, ...) arrays, which are returned last."""
 
     def run(chains: Chains, kernel: Kernel, record: Any, tuning: PyTree, span: Span) -> Any:
-        loops = _Loops(kernel, record, chains.state, span, None if mesh is None else AXIS)
-        return loops.run(chains, tuning, capacity)
+        count = len(chains.state.logdensity)
+        axis, first = (None, 0) if mesh is None else (AXIS, lax.axis_index(AXIS) * count)
+
+        def run_tile(tile: tuple[Chains, Any]) -> Any:
+            return _Loops(kernel, record, tile[0].state, span, axis, first + tile[1]).run(
+                tile[0], tuning, capacity
+            )
+
+        if tuning is not None or (width := _tile_width(count)) == count:
+            return run_tile((chains, 0))
+        tiles = jax.tree.map(lambda leaf: leaf.reshape(count // width, width, *leaf.shape[1:]), chains)
+        tiles, _, rows = lax.map(run_tile, (tiles, np.arange(0, count, width, dtype=np.int32)))
+        join = lambda leaf: leaf.swapaxes(0, 1).reshape(capacity, count, *leaf.shape[3:])
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), tiles), None, jax.tree.map(join, rows)
 
     if mesh is not None:
         split, whole = PartitionSpec(AXIS), PartitionSpec()

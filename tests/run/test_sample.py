@@ -48,6 +48,13 @@ def test_thin_resume_progress_and_chunks_change_no_draw(capsys, monkeypatch):
     assert_identical(part(run(num_draws=20, thin=3), everything), part(plain, slice(2, 60, 3)))
 
 
+def test_very_many_chains_run_in_tiles_with_the_same_numbers():
+    few, many = (run(num_chains=count, num_warmup=0, num_draws=9) for count in (2048, 2560))
+    assert engine._tile_width(2560) < engine._tile_width(2048)
+    np.testing.assert_allclose(many.position["b"][:2048], few.position["b"], atol=1e-5)
+    assert_identical(many.state.position["b"], many.position["b"][:, -1])
+
+
 def test_keys_and_chains_differ():
     first, second = run().position["a"], js.sample(jax.random.key(1), KERNEL, START).position["a"]
     assert len(np.unique(np.concatenate([first[:, -1], second[:, -1]]))) == 64
