@@ -37,7 +37,7 @@ def looped(sweep, state, num_chains, num_draws, thin, keep=lambda state: state):
 
 
 def race(name, target, peer_name, mine, peer, num_sweeps):
-    mine, peer = (time * 1e9 / num_sweeps for time in best_times(mine, peer, repeats=3))
+    mine, peer = (time * 1e9 / num_sweeps for time in best_times(mine, peer, repeats=12))
     return Row(
         name, peer / mine, f"× {peer_name}", target, detail=f"{mine:,.0f} against {peer:,.0f} ns a sweep"
     )
@@ -83,28 +83,27 @@ def exact_conditionals():
 
 
 def hierarchical(num_groups):
-    """The time of a first call, and of a warm sweep of one chain, for Poisson counts with normal effects."""
+    """For Poisson counts with normal effects: the time of a first call, a run, and the sweeps in that run."""
     counts = jnp.asarray(np.random.default_rng(0).poisson(3, num_groups), float)
     terms = lambda p: counts * p["z"] - jnp.exp(p["z"]) - (p["z"] - p["mu"]) ** 2 / 2
     logdensity = lambda p: terms(p).sum() - p["mu"] ** 2 / 200
     blocks = {"z": js.jumps.Elementwise(js.jumps.RandomWalk(), terms), "mu": js.jumps.RandomWalk(0.1)}
     start, num_sweeps = {"mu": 0.0, "z": np.zeros(num_groups)}, 2_000_000 // num_groups
     compiling = seconds(ours(logdensity, blocks, start, 16, 1, 1))
-    return compiling, best_times(ours(logdensity, blocks, start, 16, 1, num_sweeps), repeats=2)[
-        0
-    ] / num_sweeps / 16
+    return compiling, ours(logdensity, blocks, start, 16, 1, num_sweeps), 16 * num_sweeps
 
 
 def growth():
     hierarchical(50)  # What is compiled once in a process should not count against the smallest size.
-    base = hierarchical(100)
-    for num_groups in (1000, 10_000):
-        compiling, sweep = hierarchical(num_groups)
-        name, unit = f"element-wise, {num_groups:,} groups", "× that of 100"
+    sizes = 100, 1000, 10_000
+    compiling, runs, num_sweeps = zip(*map(hierarchical, sizes), strict=True)
+    sweep = np.array(best_times(*runs)) / num_sweeps
+    for i in (1, 2):
+        name, unit = f"element-wise, {sizes[i]:,} groups", "× that of 100"
         yield Row(
-            f"{name}, sweep time", sweep / base[1], unit, num_groups / 100, True, f"{sweep * 1e6:.0f} µs"
+            f"{name}, sweep time", sweep[i] / sweep[0], unit, sizes[i] / 100, True, f"{sweep[i] * 1e6:.0f} µs"
         )
-        yield Row(f"{name}, compile time", compiling / base[0], unit, detail=f"{compiling:.1f} s")
+        yield Row(f"{name}, compile time", compiling[i] / compiling[0], unit, detail=f"{compiling[i]:.1f} s")
 
 
 def run():

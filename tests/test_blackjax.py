@@ -6,6 +6,8 @@ import pytest
 import jaxsamp as js
 from tests.support import KEY, assert_moments
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 START = {"x": jnp.zeros(2)}
 target = lambda p: jnp.sum(2 * p["x"] - jnp.exp(p["x"]))
 

@@ -16,6 +16,8 @@ import pytest
 import jaxsamp as js
 from docs import build_api
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [importlib.import_module(found.name) for found in pkgutil.walk_packages(js.__path__, "jaxsamp.")]

@@ -93,7 +93,7 @@ def approximate(
         key: A JAX random key.
         logdensity: A differentiable log density, best on an unbounded scale.
         position: Any pytree of floats. It gives the structure, and the centre of the search.
-        num_starts: The number of searches. For each, 128 more points are tried without a search.
+        num_starts: The number of searches. For each, about 200 more points are tried without a search.
         df: The degrees of freedom, or None for a mixture of normals.
 
     Returns:

@@ -5,6 +5,7 @@ on a batch and its gradient at a point, and does all else in NumPy.
 """
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -65,6 +66,12 @@ class HostDensity:
         self.like, self.dtype = jax.tree.unflatten(*self._layout), float_dtype(position)
         self._on_device = jax.device_put(self.logdensity)
         self.num_nan = 0
+        # The batch compiles on another core while the gradient compiles, and is used, on this one.
+        batch = jax.ShapeDtypeStruct((len(self.origin), BATCH), self.dtype)
+        lowered = _values.lower(self._on_device, self._layout, batch)
+        compiler = ThreadPoolExecutor(1)
+        self._values = compiler.submit(lowered.compile)
+        compiler.shutdown(wait=False)
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
         """The points as the log density will see them."""
@@ -73,7 +80,8 @@ class HostDensity:
     def values(self, points: np.ndarray) -> np.ndarray:
         """The log density at each row."""
         padded = np.resize(points.astype(self.dtype), (-(-len(points) // BATCH), BATCH, points.shape[1]))
-        pending = [_values(self._on_device, self._layout, np.ascontiguousarray(rows.T)) for rows in padded]
+        evaluate_batch = self._values.result()
+        pending = [evaluate_batch(self._on_device, np.ascontiguousarray(rows.T)) for rows in padded]
         self.value_dtype = pending[0].dtype
         values = np.concatenate([np.asarray(part) for part in pending], dtype=np.float64)[: len(points)]
         self.num_nan += int(np.isnan(values).sum())

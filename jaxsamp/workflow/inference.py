@@ -67,7 +67,7 @@ class _Inference:
     def cover(self) -> None:
         self.bar.stage("finding modes")
         try:
-            self.rough = laplace(find_modes(self.rng, self.target, NUM_STARTS), DF)
+            self.rough = laplace(find_modes(self.rng, self.target, NUM_STARTS, is_brief=True), DF)
         except NoModeError as error:
             self.notes.append(str(error))
             self.rough = Cover(DF, np.ones(1), self.target.origin[None], np.eye(self.dimension)[None])

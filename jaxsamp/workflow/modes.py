@@ -158,11 +158,13 @@ def _settle(target: HostDensity, point: np.ndarray, basis: np.ndarray, known: li
     return None
 
 
-def find_modes(rng: np.random.Generator, target: HostDensity, num_starts: int) -> list[Mode]:
+def find_modes(
+    rng: np.random.Generator, target: HostDensity, num_starts: int, is_brief: bool = False
+) -> list[Mode]:
     """The distinct modes that have any mass, heaviest first."""
     modes: list[Mode] = []
     dimension, endless, num_failures = len(target.origin), [], 0
-    for start in starts(rng, target, num_starts, modes):
+    for start in starts(rng, target, num_starts, modes, is_brief):
         best = max(modes, key=lambda mode: mode.value, default=None)
         try:
             with contextlib.suppress(_Joined):

@@ -1,5 +1,6 @@
 """Where the searches for modes begin."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,26 +10,16 @@ from jaxsamp.core.status import SamplingError
 from jaxsamp.workflow.host import HostDensity
 
 _SCALES = 0.3, 100.0
-_SCOUTS_PER_START = 128
+_SCOUTS_PER_START = 96
 _PATIENCE = 4
 
 
-def _spread(rng: np.random.Generator, target: HostDensity, count: int) -> list[np.ndarray]:
-    """The origin and points at many distances from it. Those where the density is not finite are redrawn."""
-    scales = np.geomspace(*_SCALES, count - 1)[:, None, None] * np.maximum(1, np.abs(target.origin))
-    # Each start has eight tries, and the later ones lie nearer.
-    shifts = scales * 0.6 ** np.arange(8)[:, None] * rng.standard_normal((count - 1, 8, len(target.origin)))
-    points = []
-    for tries in [target.origin[None], *(target.origin + shifts)]:
-        usable = (point for point in tries if target.value_and_gradient(point)[0] > -np.inf)
-        if (point := next(usable, None)) is not None:
-            points.append(point)
-    if not points:
-        raise SamplingError(
-            "The log density or its gradient is not finite at the position, nor at any point tried around it. "
-            "Give a position inside the support."
-        )
-    return points
+def _spread(rng: np.random.Generator, target: HostDensity, scales: np.ndarray) -> Iterator[np.ndarray]:
+    """A point at each scale from the origin. One where the density is not finite is redrawn, nearer each time."""
+    for scale in scales:
+        shifts = scale * 0.6 ** np.arange(8)[:, None] * rng.standard_normal((8, len(target.origin)))
+        tries = target.origin + shifts * np.maximum(1, np.abs(target.origin))
+        yield from itertools.islice((x for x in tries if target.value_and_gradient(x)[0] > -np.inf), 1)
 
 
 def _scouts(rng: np.random.Generator, target: HostDensity, count: int) -> np.ndarray:
@@ -42,15 +33,13 @@ def _scouts(rng: np.random.Generator, target: HostDensity, count: int) -> np.nda
     return target.origin + scales * directions
 
 
-def starts(
+def _surprises(
     rng: np.random.Generator, target: HostDensity, count: int, modes: list[Any]
 ) -> Iterator[np.ndarray]:
-    """`count` starts, and then a few promising ones. The caller adds to `modes` as it finds them.
+    """The scouts that the known modes explain least, for as long as searches from them find new modes.
 
-    A narrow mode beside a wide one has a small basin, which few starts hit. A value costs far less than a search,
-    so many more points are evaluated, and searches go on from those that the known modes explain least.
+    A narrow mode beside a wide one has a small basin, which few starts hit. A value costs far less than a search.
     """
-    yield from _spread(rng, target, count)
     if not modes or count == 1:
         return
     mirrored = [-mode.point for mode in modes]
@@ -68,3 +57,26 @@ def starts(
             return
         yield points[index]
         drops[index], num_fruitless = np.inf, num_fruitless + 1
+
+
+def starts(
+    rng: np.random.Generator, target: HostDensity, count: int, modes: list[Any], is_brief: bool
+) -> Iterator[np.ndarray]:
+    """The origin, points at many distances from it, and a few promising ones. The caller adds to `modes` as it goes.
+
+    If `is_brief`, three quarters of the distances are left out when the rest have shown just one mode.
+    """
+    scales = np.r_[0, np.geomspace(*_SCALES, count - 1)]
+    is_early, num_usable = np.arange(count) % 4 == 0, 0
+    for chosen in (is_early, ~is_early):
+        for point in _spread(rng, target, scales[chosen]):
+            num_usable += 1
+            yield point
+        yield from _surprises(rng, target, count, modes)
+        if is_brief and len(modes) == 1:
+            return
+    if not num_usable:
+        raise SamplingError(
+            "The log density or its gradient is not finite at the position, nor at any point tried around it. "
+            "Give a position inside the support."
+        )

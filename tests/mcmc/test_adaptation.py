@@ -7,6 +7,8 @@ import jaxsamp as js
 from jaxsamp import jumps
 from tests.support import KEY, assert_identical, assert_moments
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 def _gaussian(whiten, x):
     return -jnp.sum((whiten @ x) ** 2) / 2

@@ -9,6 +9,8 @@ import jaxsamp as js
 from jaxsamp import jumps
 from tests.support import KEY, assert_mean, assert_moments
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 def two_modes(x):
     return jnp.logaddexp(jnp.log(0.2) + norm.logpdf(x, -10), jnp.log(0.8) + norm.logpdf(x, 10))

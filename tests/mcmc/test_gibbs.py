@@ -10,6 +10,8 @@ from jaxsamp import jumps
 from jaxsamp.workflow import examples
 from tests.support import KEY, assert_mean, assert_moments, errors
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 WALK = jumps.RandomWalk()
 START = {"mu": 0.0, "m": 0.0}
 normal = jax.random.normal

@@ -9,6 +9,8 @@ import jaxsamp as js
 from jaxsamp import jumps
 from tests.support import KEY, assert_mean, assert_moments, errors
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 LAW = np.array([0.2, 0.3, 0.5])
 table = lambda k: jnp.log(LAW)[k]
 lopsided = js.proposals.Categorical(np.log([0.6, 0.3, 0.1]))

@@ -19,6 +19,8 @@ from jaxsamp.run import checkpoint, driver, files
 from tests.run.programs import killed
 from tests.support import KEY, assert_identical
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 VERSION_1 = Path(__file__).parent / "checkpoint_v1"
 START = {"k": np.int32(0), "x": np.zeros(2, np.float32)}
 BLOCKS = {"k": js.jumps.IntegerWalk(), "x": js.jumps.RandomWalk()}

@@ -15,6 +15,8 @@ import jaxsamp as js
 from jaxsamp.run import engine
 from tests.support import KEY, assert_identical, assert_moments
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 SD = np.array([0.01, 10.0])
 KERNEL = js.metropolis_hastings(lambda x: -jnp.sum((x / jnp.array([0.01, 10.0])) ** 2) / 2)
 

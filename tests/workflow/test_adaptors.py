@@ -9,6 +9,8 @@ from scipy import stats
 import jaxsamp as js
 from tests.support import KEY, assert_mean
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 COUNTS = np.array([1, 4, 9])
 
 

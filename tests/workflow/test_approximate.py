@@ -11,6 +11,8 @@ from jaxsamp.workflow.cover import Cover
 from jaxsamp.workflow.host import HostDensity
 from tests.support import KEY
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 MASSES, LOCS, SDS = np.array([0.6, 0.3, 0.1, 1e-9]), np.array([-20.0, 30, 0, 10]), np.array([3.0, 1, 0.3, 1])
 
 
