@@ -47,7 +47,9 @@ def _nan_as_outside(logdensity: LogDensity, position: PyTree) -> Array:
 def _evidence(log_weights: np.ndarray, dtype: Any) -> Estimate | None:
     weights = np.exp(log_weights - log_weights.max())
     error = weights.std(ddof=1) / weights.mean() / len(weights) ** 0.5
-    if error > 0.1 or not pareto_k(log_weights) <= pareto_limit(len(weights)):
+    # When nearly all weights are alike, a few slightly larger ones look like a heavy tail to the Pareto fit.
+    is_flat = weights.max() < 5 * weights.mean()
+    if error > 0.1 or not (is_flat or pareto_k(log_weights) <= pareto_limit(len(weights))):
         return None
     return Estimate(dtype.type(log_weights.max() + np.log(weights.mean())), dtype.type(error))
 

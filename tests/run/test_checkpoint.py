@@ -101,7 +101,14 @@ def test_ctrl_c_stops_and_keeps_the_finished_draws(tmp_path, monkeypatch):
         if point.done and not timer.ident:
             timer.start()
 
-    timer = threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
+    def interrupt():
+        """Python drops a Ctrl-C that lands in a garbage collector's callback, so press again if need be."""
+        while True:
+            os.kill(os.getpid(), signal.SIGINT)
+            if has_stopped.wait(20):
+                return
+
+    timer, has_stopped = threading.Timer(0.1, interrupt), threading.Event()
     monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0.2)
     monkeypatch.setattr(checkpoint.Checkpoint, "save", save_then_interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -109,6 +116,7 @@ def test_ctrl_c_stops_and_keeps_the_finished_draws(tmp_path, monkeypatch):
         with pytest.raises(KeyboardInterrupt) as stop:
             run(tmp_path, num_draws=10**6, thin=1000)
     finally:
+        has_stopped.set()
         signal.signal(signal.SIGINT, previous)
     assert 0 < stop.value.trace.logdensity.shape[1] < 10**6
     assert_identical(js.load(tmp_path).position, stop.value.trace.position)

@@ -95,6 +95,12 @@ def test_nan_near_the_draws_warns():
         js.infer(KEY, lambda x: -(x**2) / 2 + 0 * jnp.sqrt(1 - x), 0.0)
 
 
+def test_a_proposal_that_fits_closely_always_gives_the_evidence():
+    for seed in range(12):
+        log_z = js.infer(jax.random.key(seed), log_gamma, 0.0, target_ess=400).log_normalizer
+        assert abs(log_z.value) < 4.5 * log_z.std_error
+
+
 def test_a_bounded_support():
     trace = js.infer(KEY, lambda x: jnp.where(x > 0, -x, -jnp.inf), 1.0)
     assert_mean(trace.position[..., None] < stats.expon.ppf([0.05, 0.5, 0.95]), [0.05, 0.5, 0.95])
