@@ -89,9 +89,8 @@ class Sweep(Kernel):
             infos[0] = _with_status(infos[0], flag(choice.status != 0, Status.INVALID_PARAMETER))
 
         plain = [as_info(info) for info in infos]
-        if (
-            self.scan == "random"
-        ):  # An info without a rate reads as a sure move, even if its update did not run.
+        if self.scan == "random":
+            # An info without a rate reads as a sure move, even if its update did not run.
             plain = [
                 Info(own.status, own.acceptance_rate * is_active[i], own.is_accepted & is_active[i])
                 for i, own in enumerate(plain)
