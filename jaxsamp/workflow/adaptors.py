@@ -1,6 +1,7 @@
 """Models written for other libraries."""
 
 import importlib
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -40,12 +41,7 @@ def from_numpyro(key: Array, model_fn: Callable[..., Any], /, *args: Any, **kwar
     check_key(key)
     if not callable(model_fn):
         raise TypeError(f"model_fn must be a NumPyro model function, but got {type(model_fn).__name__}.")
-    try:
-        numpyro = importlib.import_module("numpyro")
-    except ImportError as error:
-        raise ImportError(
-            "from_numpyro needs NumPyro: pip install numpyro (the extra 'jaxsamp[numpyro]')."
-        ) from error
+    numpyro = _import_numpyro()
     handlers, util = numpyro.handlers, numpyro.infer.util
 
     def latent(key: Array) -> dict[str, Array]:
@@ -90,6 +86,23 @@ def from_numpyro(key: Array, model_fn: Callable[..., Any], /, *args: Any, **kwar
         return one(values)
 
     return Model(logdensity, position, constrain)
+
+
+def _import_numpyro() -> Any:
+    try:
+        numpyro = importlib.import_module("numpyro")
+    except ImportError as error:
+        raise ImportError(
+            "from_numpyro needs NumPyro: pip install numpyro (the extra 'jaxsamp[numpyro]')."
+        ) from error
+    # ArviZ 1.x registers NumPyro as a lazy module. If `import numpyro.distributions` is what wakes it, Python runs
+    # that subpackage twice, and the copy that it keeps lacks the submodules that NumPyro looks up on it.
+    vars(numpyro)  # Wakes it.
+    for name, module in list(sys.modules.items()):
+        parent, _, child = name.rpartition(".")
+        if name.startswith("numpyro.") and parent in sys.modules:
+            vars(sys.modules[parent]).setdefault(child, module)
+    return numpyro
 
 
 def _is_latent(site: dict[str, Any]) -> bool:

@@ -1,3 +1,4 @@
+import subprocess
 import sys
 
 import numpy as np
@@ -42,3 +43,22 @@ def test_a_missing_numpyro_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "numpyro", None)
     with pytest.raises(ImportError, match="pip install numpyro"):
         js.from_numpyro(KEY, shares)
+
+
+def test_numpyro_works_when_it_was_first_registered_lazily():
+    """As ArviZ 1.x leaves it."""
+    code = """
+import importlib.util, sys
+spec = importlib.util.find_spec("numpyro")
+spec.loader = importlib.util.LazyLoader(spec.loader)
+sys.modules["numpyro"] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules["numpyro"])
+
+import numpyro.distributions as dist
+import jax, numpyro, jaxsamp as js
+model = js.from_numpyro(jax.random.key(0), lambda: numpyro.sample("rate", dist.Exponential(2.0)))
+print(jax.jit(model.logdensity)(model.position))
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert not result.returncode, result.stderr
+    assert float(result.stdout) == pytest.approx(np.log(2) - 2)
