@@ -18,7 +18,7 @@ from jaxsamp.core.status import SamplingError, Status, warn
 from jaxsamp.core.tree import PyTree, is_float, is_traced
 from jaxsamp.run.devices import AXIS, Devices, agree, make_mesh, to_host, to_mesh
 from jaxsamp.run.progress import Progress, check_progress
-from jaxsamp.run.store import _aligned_empty, _memory_limit, num_bytes
+from jaxsamp.run.store import aligned_empty, memory_limit, num_bytes
 
 _SECONDS_PER_CALL = 0.25  # so that the bar moves, and Ctrl-C is heard
 _MAX_INT = 2**31 - 1
@@ -195,12 +195,12 @@ def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | 
 def _room_for(num_draws: int, chunks: Batch) -> Batch:
     """Host arrays for the draws, which have the types of `chunks`."""
     whole = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((num_draws, *leaf.shape[2:]), leaf.dtype), chunks)
-    if (needed := num_bytes(whole)) > 2**26 and needed > (limit := _memory_limit()):
+    if (needed := num_bytes(whole)) > 2**26 and needed > (limit := memory_limit()):
         raise ValueError(
             f"num_draws={num_draws:,} would take {needed / 1e9:,.1f} GB, but {limit / 1e9:,.1f} GB of "
             "memory is free. Make several calls with different keys."
         )
-    return jax.tree.map(lambda leaf: _aligned_empty(leaf.shape, leaf.dtype), whole)
+    return jax.tree.map(lambda leaf: aligned_empty(leaf.shape, leaf.dtype), whole)
 
 
 def _gather(batch: Batch, chunks: Batch, firsts: np.ndarray, counts: np.ndarray) -> Batch:

@@ -18,7 +18,7 @@ def num_bytes(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def _memory_limit() -> float:
+def memory_limit() -> float:
     """The bytes that this process could hope to fill."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, OSError, ValueError):
@@ -34,7 +34,7 @@ def _memory_limit() -> float:
 def check_fits(row: PyTree, num_draws: int) -> None:
     """Refuse `num_draws` rows, each a draw of every chain, if they cannot fit in memory."""
     needed = num_bytes(row) * num_draws
-    if needed > 2**26 and needed > (limit := _memory_limit()):
+    if needed > 2**26 and needed > (limit := memory_limit()):
         raise ValueError(
             f"The draws would take {needed / 1e9:,.1f} GB, but {limit / 1e9:,.1f} GB of memory is free. Keep fewer "
             "with a lower num_draws and a higher thin, keep less of each with record, or keep only the moments "
@@ -54,7 +54,7 @@ def as_result(array: np.ndarray) -> Any:
         return array
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     length = math.prod(shape) * dtype.itemsize
     raw = np.empty(length + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
@@ -66,7 +66,7 @@ class Store:
 
     def __init__(self, row: PyTree, num_draws: int) -> None:
         check_fits(row, num_draws)
-        empty = lambda leaf: _aligned_empty((leaf.shape[0], num_draws, *leaf.shape[1:]), np.dtype(leaf.dtype))
+        empty = lambda leaf: aligned_empty((leaf.shape[0], num_draws, *leaf.shape[1:]), np.dtype(leaf.dtype))
         self.arrays = jax.tree.map(empty, row)
 
     def write(self, first: int, rows: PyTree) -> None:
