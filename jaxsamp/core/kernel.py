@@ -90,6 +90,10 @@ class Kernel(Node):
         """What to change, if that acceptance rate is a bad one for the update at `path`."""
         return None
 
+    def _doubts(self, positions: PyTree) -> list[str]:
+        """Warnings about the kernel itself, judged at the chains' `positions` after a run."""
+        return []
+
     def _fixed_names(self, position: PyTree) -> set[str]:
         """The entries of a dict position that are never meant to move."""
         return set()

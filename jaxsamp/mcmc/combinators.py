@@ -66,6 +66,31 @@ class Combination(Sweep):
         first, *_ = [kernel.init(position, key) for kernel in self.kernels]
         return State(first.position, first.logdensity)
 
+    def _doubts(self, positions: PyTree) -> list[str]:
+        """Functions for one target differ by the same constant at every chain."""
+        doubts = [doubt for kernel in self.kernels for doubt in kernel._doubts(positions)]
+        # A kernel that moves only some names may rightly leave out the terms that do not involve them.
+        whole = [i for i, kernel in enumerate(self.kernels) if not kernel._fixed_names(positions)]
+        if self.logdensity is not None or len(whole) < 2:
+            return doubts
+        first, *others = jax.device_get(_logdensities([self.kernels[i] for i in whole], positions))
+        for index, other in zip(whole[1:], others, strict=True):
+            is_finite = np.isfinite(first) & np.isfinite(other)
+            a, b = first[is_finite], other[is_finite]
+            if len(a) and np.ptp(a - b) > 0.05 + 64 * max(np.spacing(np.abs(x).max()) for x in (a, b)):
+                doubts.append(
+                    f"Kernels {whole[0]} and {index} have different targets: the gap between their log densities "
+                    f"varies by {np.ptp(a - b):.2g} over the chains, so the draws may follow neither. Give every "
+                    "kernel of js.cycle or js.mix the same log density."
+                )
+        return doubts
+
+
+@jax.jit
+def _logdensities(kernels: list[Kernel], positions: PyTree) -> list[Array]:
+    at = lambda position: [kernel.init(position, jax.random.key(0)).logdensity for kernel in kernels]
+    return jax.vmap(at)(positions)
+
 
 def _same_function(a: Any, b: Any) -> bool:
     identity = lambda function: (jax.tree.structure(function), [*map(id, jax.tree.leaves(function))])

@@ -140,8 +140,13 @@ class Trace(Node):
         if message := trouble.error(self._tally):
             raise SamplingError(message)
 
+    def _doubts(self) -> list[str]:
+        """Reasons why the draws may be wrong, however well the chains agree."""
+        doubts = [] if self.kernel is None else self.kernel._doubts(self.state.position)
+        return [message, *doubts] if (message := trouble.rounding(self.state)) else doubts
+
     def _warnings(self) -> list[str]:
-        return trouble.warnings(self._tally, *self._counts()[1:], self.state)
+        return trouble.warnings(self._tally, *self._counts()[1:]) + self._doubts()
 
     def summary(self) -> Summary:
         """Estimates and convergence checks for every coordinate, with advice. It prints as a table."""
@@ -150,9 +155,7 @@ class Trace(Node):
         if self.kernel is not None:
             advice += trouble.acceptance_advice(self.kernel, self._rates())
             fixed = self.kernel._fixed_names(self.state.position)
-        is_sound = not trouble.rounding(self.state) and not np.any(
-            np.asarray(self.status) > Status.NAN_PROPOSAL
-        )
+        is_sound = not self._doubts() and not np.any(np.asarray(self.status) > Status.NAN_PROPOSAL)
         if self._moments is not None:
             return summarize_moments(*self._chain_moments(), self._num_draws, self._rates(), advice)
         is_inferred = (

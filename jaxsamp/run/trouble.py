@@ -56,15 +56,13 @@ def rounding(state: Any) -> str | None:
     )
 
 
-def warnings(tally: Tally, runs: np.ndarray, suspect: np.ndarray, state: Any) -> list[str]:
+def warnings(tally: Tally, runs: np.ndarray, suspect: np.ndarray) -> list[str]:
     messages = []
     for index, path in enumerate(tally.paths):
         if count := int(suspect[:, index].sum()):
             status = Status(int(np.asarray(tally.status)[:, index].max()))
             steps = f"{count:,} of {int(runs[:, index].sum()):,} steps"
             messages.append(f"{status.name} in {steps}{_place([path])}. {status.message}")
-    if message := rounding(state):
-        messages.append(message)
     return messages
 
 

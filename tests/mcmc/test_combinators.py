@@ -35,6 +35,14 @@ def test_a_foreign_member_whose_density_differs_by_a_constant():
     assert_moments(np.exp(js.sample(KEY, kernel, 0.0, num_chains=128).position), 2, 2)
 
 
+def test_members_with_different_targets_are_reported():
+    centred = js.metropolis_hastings(lambda x: -(x**2) / 2)
+    shifted = js.metropolis_hastings(lambda x: -((x - 1) ** 2) / 2)
+    with pytest.warns(js.SamplingWarning, match="Kernels 0 and 1 have different targets"):
+        trace = js.sample(KEY, js.cycle(centred, shifted), 0.0, num_warmup=200, num_draws=2000)
+    assert "different targets" in str(trace.summary()) and not trace.summary().converged
+
+
 def test_an_exact_member_counts_only_when_it_runs():
     exact = js.rejection(two_modes, js.proposals.Normal(0.0, 12.0), log_bound=4.0)
     kernel = js.mix([exact, FAR], [0, 1])
