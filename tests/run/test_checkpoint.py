@@ -1,10 +1,10 @@
+import contextlib
 import errno
 import os
 import shutil
 import signal
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
@@ -93,32 +93,28 @@ def test_twenty_kills(tmp_path):
     assert_identical(results(killed.run(checkpoint=folder)), results(whole))
 
 
-def test_ctrl_c_stops_and_keeps_the_finished_draws(tmp_path, monkeypatch):
-    save = checkpoint.Checkpoint.save
+@pytest.mark.parametrize("is_dropped", [False, True])
+def test_ctrl_c_stops_and_keeps_the_finished_draws(tmp_path, monkeypatch, is_dropped):
+    """Python drops the exception of a Ctrl-C that lands in a garbage collector's callback."""
+    save, presses = checkpoint.Checkpoint.save, []
 
     def save_then_interrupt(self, point, store):
         save(self, point, store)
-        if point.done and not timer.ident:
-            timer.start()
+        if point.done > 1040 and not presses:
+            presses.append(point.done)
+            with contextlib.suppress(KeyboardInterrupt if is_dropped else ()):
+                signal.raise_signal(signal.SIGINT)
 
-    def interrupt():
-        """Python drops a Ctrl-C that lands in a garbage collector's callback, so press again if need be."""
-        while True:
-            os.kill(os.getpid(), signal.SIGINT)
-            if has_stopped.wait(20):
-                return
-
-    timer, has_stopped = threading.Timer(0.1, interrupt), threading.Event()
     monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0.2)
     monkeypatch.setattr(checkpoint.Checkpoint, "save", save_then_interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt) as stop:
-            run(tmp_path, num_draws=10**6, thin=1000)
+            run(tmp_path, num_draws=10**5, thin=1000)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
-        has_stopped.set()
         signal.signal(signal.SIGINT, previous)
-    assert 0 < stop.value.trace.logdensity.shape[1] < 10**6
+    assert 0 < stop.value.trace.logdensity.shape[1] < 10**5
     assert_identical(js.load(tmp_path).position, stop.value.trace.position)
 
 
