@@ -81,15 +81,20 @@ def test_twenty_kills(tmp_path):
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    for stop in np.sort(rng.choice(np.arange(1, 40) * 20, 20, replace=False)):
-        command = [sys.executable, killed.__file__, folder]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | cache) as process:
-            assert any(int(line) >= stop for line in process.stdout)
+    pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    with subprocess.Popen(
+        [sys.executable, killed.__file__, folder], env=os.environ | cache, **pipes
+    ) as starter:
+        for stop in np.sort(rng.choice(np.arange(1, 40) * 20, 20, replace=False)):
+            print(file=starter.stdin, flush=True)
+            child = int(next(starter.stdout))
+            assert any(int(line) >= stop for line in starter.stdout)
             time.sleep(rng.uniform(0, 0.005))
-            process.kill()
-        saved = js.load(folder).position
-        assert saved.shape[1] >= stop - 301
-        np.testing.assert_array_equal(saved, np.asarray(whole.position)[:, : saved.shape[1]])
+            os.kill(child, signal.SIGKILL)
+            assert next(line for line in starter.stdout if "ended" in line).endswith(f"{-signal.SIGKILL}\n")
+            saved = js.load(folder).position
+            assert saved.shape[1] >= stop - 301
+            np.testing.assert_array_equal(saved, np.asarray(whole.position)[:, : saved.shape[1]])
     assert_identical(results(killed.run(checkpoint=folder)), results(whole))
 
 

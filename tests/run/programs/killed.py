@@ -1,6 +1,11 @@
-"""A checkpointed run that the tests start and kill: python killed.py FOLDER."""
+"""A checkpointed run that the tests start and kill: python killed.py FOLDER.
 
+Each line of input starts it in a new process, which prints its id and then the steps that it is about to save.
+"""
+
+import os
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +21,8 @@ def run(**options):
 
 def save_aloud(self, point, store, save=checkpoint.Checkpoint.save):
     print(point.done, flush=True)
+    if point.done == 900:
+        time.sleep(60)  # On a busy machine, the run must not end before its kill arrives.
     save(self, point, store)
 
 
@@ -23,4 +30,10 @@ if __name__ == "__main__":
     # Save after every step, so that most kills land inside a save.
     checkpoint.SAVE_SECONDS = driver._CHUNK_SECONDS = 0.0
     checkpoint.Checkpoint.save = save_aloud
-    run(checkpoint=sys.argv[1])
+    for _ in sys.stdin:
+        # Forking spares each run the imports. It is safe because no backend has started.
+        if not (child := os.fork()):
+            print(os.getpid(), flush=True)
+            run(checkpoint=sys.argv[1])
+            os._exit(0)
+        print("ended", os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
