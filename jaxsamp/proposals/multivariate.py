@@ -22,6 +22,12 @@ from jaxsamp.proposals.base import (
 )
 
 
+def _vanishing(log_density: Array, x: Any) -> Array:
+    """`log_density`, but -inf at an infinite `x`, where whitening gives NaN."""
+    x = jnp.asarray(as_real(x, "x"))
+    return jnp.where(((x == np.inf) | (x == -np.inf)).any(-1), -np.inf, log_density)
+
+
 class Elliptical(Proposal):
     """The law of `loc + cholesky @ z` for a spherical z."""
 
@@ -80,7 +86,7 @@ class MultivariateNormal(Elliptical):
     @compiled_if_eager
     def log_prob(self, x: ArrayLike) -> Array:
         z, log_det = self._whiten(x)
-        return -0.5 * jnp.square(z).sum(-1) - (log_det + z.shape[-1] / 2 * special.LOG_2PI)
+        return _vanishing(-0.5 * jnp.square(z).sum(-1) - (log_det + z.shape[-1] / 2 * special.LOG_2PI), x)
 
 
 class MultivariateStudentT(Elliptical):
@@ -112,4 +118,5 @@ class MultivariateStudentT(Elliptical):
         # Far out |z|² overflows, so it is measured in units of the largest entry.
         unit = lax.stop_gradient(jnp.maximum(jnp.abs(z).max(-1) * 1e-12, 1))
         kernel = jnp.log1p(jnp.square(z / unit[..., None]).sum(-1) / df) + 2 * jnp.log(unit)
-        return special.student_log_constant(df, dimension) - log_det - (df + dimension) / 2 * kernel
+        constant = special.student_log_constant(df, dimension) - log_det
+        return _vanishing(constant - (df + dimension) / 2 * kernel, x)

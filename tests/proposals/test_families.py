@@ -149,3 +149,9 @@ def test_building_from_numpy_compiles_nothing(caplog):
 def test_invalid_parameters_are_refused_by_name(build, name):
     with pytest.raises((ValueError, TypeError), match=name):
         build()
+
+
+def test_correlated_families_have_no_density_at_infinity():
+    x = np.array([[np.inf, 0], [1, -np.inf], [np.inf, np.inf], [np.nan, 0]])
+    for q in (P.MultivariateNormal([0, 0], np.eye(2)), P.MultivariateStudentT(3, [0, 0], np.eye(2))):
+        np.testing.assert_array_equal(q.log_prob(x), [-np.inf, -np.inf, -np.inf, np.nan])
