@@ -13,6 +13,8 @@ from jaxsamp.proposals.special import LOG_2PI
 from jaxsamp.proposals.univariate import Cauchy, Exponential, Gamma, LogNormal, Normal, StudentT, Uniform
 
 _MAX_NEWTON_STEPS = 50
+_SMALL_SHAPE = 0.02
+_ZETAS = (math.pi**2 / 6, 1.202056903159594, math.pi**4 / 90, 1.03692775514337, math.pi**6 / 945, 1.008349277)
 
 
 def log1mexp(x: Array) -> Array:
@@ -137,6 +139,10 @@ class LogConcaveTails(Tails):
     def _to_x(self, y: Array) -> Array:
         raise NotImplementedError
 
+    def _ceiling(self, log_tail: Array) -> Any:
+        """A y above both quantiles of this log mass, which Newton's steps must not pass."""
+        return np.inf
+
     def _log_outer(self, y: Array, sign: Any) -> Array:
         """The log integral of exp(c h) from y to `sign` times infinity."""
         spacing = 1 / 16 if y.dtype == np.float64 else 1 / 8
@@ -162,7 +168,7 @@ class LogConcaveTails(Tails):
 
     def quantile(self, log_tail: Array, is_upper: Array) -> Array:
         c, log_total, sign = self._concentration(), self._log_total(), jnp.where(is_upper, 1, -1)
-        close = math.sqrt(jnp.finfo(c.dtype).eps)
+        close, ceiling = math.sqrt(jnp.finfo(c.dtype).eps), self._ceiling(log_tail)
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             turn, y, is_open = carry
@@ -171,7 +177,7 @@ class LogConcaveTails(Tails):
             hazard = jnp.exp(c * self._shape(y)[0] - log_total - reached)
             # Newton's step for log(−log tail), which no tail here makes grow faster than linearly.
             miss = jnp.log(log_tail / reached)
-            y = jnp.where(is_open, y - sign * reached * miss / hazard, y)
+            y = jnp.where(is_open, jnp.minimum(y - sign * reached * miss / hazard, ceiling), y)
             return turn + 1, y, is_open & (jnp.abs(miss) > close)
 
         start = jnp.zeros(jnp.broadcast_shapes(log_tail.shape, sign.shape, c.shape), c.dtype)
@@ -183,7 +189,17 @@ class LogConcaveTails(Tails):
         return self._to_x(jnp.where(jnp.isfinite(log_tail), y, -sign * log_tail))
 
 
+def _log_small_factorial(a: Array) -> Array:
+    """log Γ(1 + a) below `_SMALL_SHAPE`, to full relative precision."""
+    series: Any = 0.0
+    for n, zeta in reversed(list(enumerate(_ZETAS, 2))):
+        series = zeta / n - a * series
+    return a * (a * series - np.euler_gamma)
+
+
 class GammaTails(LogConcaveTails):
+    """At a small shape nearly all the mass lies next to 0, and series give the little that does not."""
+
     def support(self) -> tuple[Any, Any]:
         return 0.0, np.inf
 
@@ -201,6 +217,26 @@ class GammaTails(LogConcaveTails):
 
     def _to_x(self, y: Array) -> Array:
         return jnp.exp(y) * (self.q.shape / self.q.rate)
+
+    def _ceiling(self, log_tail: Array) -> Array:
+        depth = (1 - log_tail) / self.q.shape
+        return jnp.log1p(depth + jnp.sqrt(2 * depth))  # from Chernoff's bound
+
+    def _log_total(self) -> Array:
+        a = self.q.shape
+        exact = a + _log_small_factorial(a) - (1 + a) * jnp.log(a)
+        return jnp.where(a < _SMALL_SHAPE, exact, super()._log_total())
+
+    def _log_tails_at(self, y: Array, log_total: Array) -> tuple[Array, Array]:
+        a = self.q.shape
+        log_x = y + jnp.log(a)
+        x = jnp.exp(log_x)
+        series: Any = 0.0
+        for n in range(16 if y.dtype == np.float64 else 10, 0, -1):
+            series = -x * (1 / n) * (1 / (a + n) + series)
+        small = a * log_x - _log_small_factorial(a) + jnp.log1p(a * series)
+        is_small, (below, above) = (a < _SMALL_SHAPE) & (log_x < 0), super()._log_tails_at(y, log_total)
+        return jnp.where(is_small, small, below), jnp.where(is_small, log1mexp(small), above)
 
 
 class StudentTails(LogConcaveTails):
