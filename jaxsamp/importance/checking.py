@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -77,6 +78,7 @@ def _confine(draws: np.ndarray, anchor: np.ndarray, is_integer: np.ndarray, dens
     for j in np.flatnonzero(is_integer):
         line = np.tile(anchor, (1024, 1))
         line[:, j] = draws[:, j].max() + np.arange(len(line))
+        line[-1, j] = high[j]  # a flat stretch of a real support ends before here
         log_p = densities(line)[0]
         if np.isfinite(log_p[-1]) and log_p[-1] == log_p[-2]:
             low[j] = min(0, draws[:, j].min())
@@ -98,6 +100,33 @@ def _directions(offsets: np.ndarray, spread: np.ndarray, log_weights: np.ndarray
     rays = rays[np.abs(rays).max(1) > 0]
     rays = rays / np.abs(rays).max(1, keepdims=True) * spread
     return np.concatenate([rays, -rays])
+
+
+def _last_inside(
+    anchor: np.ndarray, outside: np.ndarray, confine: Any, densities: Densities, num_halvings: int
+) -> np.ndarray:
+    """The edge of the proposal's support, between `anchor` and each of the points `outside`."""
+    inside = np.tile(anchor, (len(outside), 1))
+    for _ in range(num_halvings):
+        middle = confine((inside + outside) / 2)
+        is_inside = (densities(middle)[1] > -np.inf)[:, None]
+        inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
+    return inside
+
+
+def _towards_edges(
+    anchor: np.ndarray, steps: np.ndarray, eps: float, densities: Densities
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rays that close in on where the proposal's support ends along `steps`, and their log distances to it."""
+    outside = anchor + steps * _RADII[-1]
+    outside = outside[densities(outside)[1] == -np.inf] if len(steps) else outside
+    edges = _last_inside(anchor, outside, lambda points: points, densities, 48) if len(outside) else outside
+    # They stop where rounding would blur the distance. Zero has rays of its own, which go much closer.
+    nearest = 64 * eps * np.abs(edges * (edges != anchor)).max(1) / np.abs(edges - anchor).max(1)
+    is_clear = (nearest < 1e-2) & (nearest > eps)
+    log_distance = np.log(np.maximum(nearest[is_clear, None], 1e-6)) * np.linspace(0, 1, len(_RADII))
+    edges = edges[is_clear, None]
+    return edges + (anchor - edges) * np.exp(log_distance)[..., None], log_distance
 
 
 def _lighter(log_p: np.ndarray, log_q: np.ndarray, log_volume: np.ndarray) -> np.ndarray:
@@ -130,13 +159,17 @@ def _probe(
     anchor = live[np.argmin(np.abs((live - centre) / spread).sum(1))]
     confine = _confine(draws, anchor, is_integer, densities)
 
-    # Rays run outwards, and also towards zero in each coordinate, where many supports end.
+    # Rays run outwards, and also towards zero in each coordinate and towards other ends of the support.
     directions = _directions(draws - anchor, spread, log_weights)
     outward = anchor + directions[:, None] * _RADII[:, None]
     axes = np.eye(len(anchor))[~is_integer & ((draws >= 0).all(0) | (draws <= 0).all(0))]
     inward = anchor * (_RADII[0] / _RADII[:, None]) ** axes[:, None]
-    rays = confine(np.concatenate([outward, inward]))
+    steps = np.diag(spread)[~is_integer]
+    eps = max((float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(like) if is_float(x)), default=0.0)
+    edgeward, log_distance = _towards_edges(anchor, np.concatenate([steps, -steps]), eps, densities)
+    rays = confine(np.concatenate([outward, inward, edgeward]))
     log_volume = np.repeat([1, -1], [len(outward), len(inward)])[:, None] * np.log(_RADII)
+    log_volume = np.concatenate([log_volume, log_distance])
     log_p, log_q = densities(rays)
     ends = _lighter(log_p, log_q, log_volume)
     light = next((ray[end] for ray, end in zip(rays, ends, strict=True) if end >= 0), None)
@@ -161,11 +194,7 @@ def _first_true_miss(missed: np.ndarray, anchor: np.ndarray, confine: Any, densi
     """The first of the points at which log q is -inf because the support has ended, and not by underflow."""
     if not len(missed):
         return None
-    inside, outside = np.tile(anchor, (len(missed), 1)), missed
-    for _ in range(30):
-        middle = confine((inside + outside) / 2)
-        is_inside = (densities(middle)[1] > -np.inf)[:, None]
-        inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
+    inside = _last_inside(anchor, missed, confine, densities, 30)
     log_p, log_q = densities(np.concatenate([anchor[None], inside]))
     # Where both densities have faded to nothing, the edge is one of precision.
     has_faded = (log_q[1:] - log_q[0] < _UNDERFLOW / 8) & (log_p[1:] - log_p[0] < _UNDERFLOW / 8)

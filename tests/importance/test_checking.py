@@ -30,7 +30,12 @@ def poisson(k):
     return jax.scipy.stats.poisson.logpmf(k, 3.0)
 
 
+def beta(shape, x):
+    return jax.scipy.stats.beta.logpdf(x, 2.0, shape)
+
+
 GOOD = [
+    (Partial(beta, 1.0), P.Uniform(0.0, 1.0)),
     *((Partial(normal, unit), P.StudentT(4.0, 0.0, unit)) for unit in (1e-6, 1.0, 1e6)),
     (Partial(student, 3.0, 1.0), P.StudentT(3.0, 0.5, 1.0)),
     (Partial(gamma, 3.0), P.Gamma(2.0, 0.5)),
@@ -43,6 +48,7 @@ LIGHT = [
     (Partial(student, 2.0, 1.0), P.StudentT(8.0, 0.0, 2.0)),
     (Partial(gamma, 1.0), P.Gamma(1.0, 2.5)),
     (Partial(gamma, 0.5), P.Gamma(2.0, 0.5)),  # at zero
+    (Partial(beta, 0.45), P.Uniform(0.0, 1.0)),  # at one
     (Partial(ridge, 0.9), P.Normal(np.zeros(2), 1.1)),
 ]
 MISSED = [
@@ -51,6 +57,7 @@ MISSED = [
     (Partial(gamma, 1.0), P.Uniform(-2.0, -1.0)),
     (Partial(normal, 1.0), P.Gamma(1.0, 1.0)),
     (poisson, P.Categorical(np.zeros(6))),
+    (lambda k: jnp.where((k >= 0) & (k < 5000), 0.0, -jnp.inf), P.Categorical(np.zeros(6))),
 ]
 
 
