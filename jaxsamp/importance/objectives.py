@@ -161,7 +161,11 @@ def forward_kl(batch: Batch, least_ess: Array, is_searching: Array, is_strict: A
     log_z, beta = logsumexp(batch.log_mass), _temperature(batch, 1, least_ess)
     shares = softmax(batch.log_mass)
     value = jnp.where(shares > 0, shares * (batch.log_p - batch.log_q - log_z), 0).sum()
-    return Verdict(value, _tempered(batch, batch.log_mass, beta), beta < 0.25)
+    # The gradient does not see the remote draws, so they must add next to nothing to the divergence.
+    depth = jnp.where(batch.is_remote, batch.log_s - batch.log_q, 0)
+    remote = jnp.where(depth > 5, jnp.exp(batch.log_p - batch.log_s - log_z) * depth, 0)
+    diverges = remote.sum() > 0.1 * int(batch.is_remote.sum())
+    return Verdict(value, _tempered(batch, batch.log_mass, beta), beta < 0.25, diverges)
 
 
 def reverse_kl(batch: Batch, least_ess: Array, is_searching: Array, is_strict: Array) -> Verdict:

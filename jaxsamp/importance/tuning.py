@@ -92,6 +92,12 @@ def _troubles(signs: Signs, objective: str, num_steps: int) -> list[tuple[Any, S
             "however small it looks in a sample. Use a family with heavier tails, or js.proposals.defensive.",
         ),
         (
+            (objective == "forward_kl") & (signs.infinite_objective > 0.5),
+            Status.NOT_CONVERGED,
+            "Tuning has not converged: the proposal's tails are so light that the forward KL divergence has "
+            "no minimum within reach. Use a family with heavier tails, or js.proposals.defensive.",
+        ),
+        (
             signs.cut_off.min() > NEGLIGIBLE,
             Status.NOT_CONVERGED,
             "Tuning has not converged: the Uniform cuts off part of the target, so estimates would be biased. "

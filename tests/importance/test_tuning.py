@@ -86,6 +86,17 @@ def test_an_infinite_variance_is_not_called_converged():
         assert not js.tune(KEY, Partial(bell, 0.0, 0.0, 1.0, True), P.Normal(0.0, 1.0)).converged
 
 
+def test_an_infinite_forward_kl_is_not_called_converged(unoptimized):
+    run = lambda df: js.tune(KEY, Partial(student, df), P.Normal(0.0, 1.0), objective="forward_kl")
+    assert run(3.0).proposal.scale == pytest.approx(3**0.5, rel=0.02)
+    with pytest.warns(js.SamplingWarning, match="no minimum"):
+        assert not run(1.0).converged
+
+
+def student(df, x):
+    return densities.t.logpdf(x, df)
+
+
 def laplace(loc, x):
     return -jnp.abs(x - loc)
 
