@@ -14,11 +14,12 @@ from jaxsamp.core import random
 from jaxsamp.core.bulk import Batch, BulkKernel, Cost, Failure, Work
 from jaxsamp.core.checks import check_count, check_key, evaluate
 from jaxsamp.core.kernel import State
-from jaxsamp.core.status import Status
-from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_float, select, size
+from jaxsamp.core.status import Status, warn
+from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_float, is_traced, select, size
 from jaxsamp.exact.target import Tilted, is_base_of, rounding
 from jaxsamp.proposals.base import as_proposal, draw_like
-from jaxsamp.proposals.truncation import why_not_truncatable
+from jaxsamp.proposals.truncation import families, why_not_truncatable
+from jaxsamp.proposals.univariate import Gamma, Univariate
 
 MAX_NUMBERS = 2**23  # in the largest array of a round of bulk work
 _BRANCH = np.uint32(0x85EBCA6B)
@@ -48,6 +49,35 @@ class ExactKernel(BulkKernel):
             raise ValueError(f"max_evaluations must be at most 2**30, but got {max_evaluations}.")
         self._is_tilt = is_base_of(self.proposal, self.logdensity)
         self._size = size(draw_like(self.proposal))
+        self._warn_of_underflow()
+
+    def _warn_of_underflow(self) -> None:
+        """Gamma draws below the least float are rounded up to it, which is harmless only if r is flat or nil there."""
+        parts = families(self.proposal)
+        if is_traced(self.proposal) or not any(isinstance(q, Gamma) for q in parts):
+            return
+        if not all(isinstance(q, Univariate) for q in parts):
+            return
+        likes, structure = jax.tree.flatten(draw_like(self.proposal))
+        floors = [np.finfo(like.dtype).tiny for like in likes]
+        masks = [
+            isinstance(q, Gamma) and np.asarray(q.shape) * np.log(floor) > math.log(1e-4)
+            for q, floor in zip(parts, floors, strict=True)
+        ]
+        if not any(map(np.any, masks)):
+            return
+        draw = jax.tree.leaves(self.proposal.sample(jax.random.key(0)))
+
+        def near_zero(power: float) -> Array:
+            leaves = (jnp.where(m, (2 * f) ** power, x) for m, f, x in zip(masks, floors, draw, strict=True))
+            return self.log_ratio(jax.tree.unflatten(structure, leaves))
+
+        fall = near_zero(0.5) - near_zero(1.0)
+        if not is_traced(fall) and abs(fall) > 0.01 and fall < 10:
+            warn(
+                "The proposal has a Gamma of so small a shape that its draws underflow, at values where the "
+                "target still has mass, so results may be biased. Enable float64, or sample the logarithm."
+            )
 
     def _require_boxes(self, user: str, remedy: str) -> None:
         reason = why_not_truncatable(self.proposal)

@@ -52,6 +52,10 @@ class Partition:
         log_tails = np.array([math.log(0.5), math.log(0.16), _RIM_LOG_TAIL, _FENCE_LOG_TAIL])
         lower, higher = space.quantile(log_tails[:, None], np.array([False, True])[:, None, None])
         self.centre, self.scale = lower[0], (higher[1] - lower[1]) / 2
+        # A Gamma of small shape has all those quantiles next to 0, so its exponential tail sets the scale.
+        least = 1e-6 * higher[3]
+        is_piled = (space.low == 0) & (self.centre < least) & (higher[3] < 8 * higher[2])
+        self.scale = jnp.where(is_piled, jnp.maximum(self.scale, least), self.scale)
         factors = np.array([[_RIM_FACTOR], [_FENCE_FACTOR]], space.dtype)
         farthest, nearest = jnp.minimum(self.scale, 1) * factors, jnp.minimum(self.scale, 1) / factors
         lows = jnp.maximum(lower[2:], jnp.where(space.low == 0, nearest, self.centre - farthest))

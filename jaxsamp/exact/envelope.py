@@ -25,6 +25,8 @@ from jaxsamp.proposals.truncation import Truncation
 # since a box costs as much as hundreds of candidates.
 _WASTE, _WASTE_PER_BOX = 0.02, 2.0**-11
 _TICKETS_PER_BOX = 16
+# Beyond this dimension no number of boxes is enough and each is dear, so the rounds of splitting are limited.
+_PRACTICAL_DIMENSION, _MAX_ROUNDS = 5, 512
 
 # Calls a function, and may keep the compiler from merging it with what follows.
 Stage: TypeAlias = Callable[[Callable[[], PyTree]], PyTree]
@@ -151,6 +153,8 @@ def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
     partition = Partition(kernel)
     capacity = 2 ** min(8 + 2 * partition.space.dimension, 16)
     width = batch_size(capacity // 256 + 4, partition.split, partition.label(partition.root))
+    if partition.space.dimension > _PRACTICAL_DIMENSION:
+        capacity = min(capacity, width * _MAX_ROUNDS)
 
     def is_rough(draft: Draft) -> Array:
         waste, allowed = _log_waste(draft.cells, draft.num_cells)

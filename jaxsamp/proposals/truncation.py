@@ -48,16 +48,16 @@ class Sides(NamedTuple):
         return self.log_inside.sum(-1)
 
 
-def _families(proposal: Proposal) -> list[Proposal]:
+def families(proposal: Proposal) -> list[Proposal]:
     """The proposal of each leaf of a draw."""
     if not isinstance(proposal, Joint):
         return [proposal]
-    return [q for part in jax.tree.leaves(proposal.components, is_leaf=is_proposal) for q in _families(part)]
+    return [q for part in jax.tree.leaves(proposal.components, is_leaf=is_proposal) for q in families(part)]
 
 
 def why_not_truncatable(proposal: Proposal) -> str | None:
     """Why the proposal cannot be restricted to boxes, or None if it can."""
-    for q in _families(proposal):
+    for q in families(proposal):
         if type(q) not in TAILS:
             reason = next(reason for kinds, reason in _REASONS if isinstance(q, kinds))
             names = ", ".join(kind.__name__ for kind in TAILS)
@@ -75,7 +75,7 @@ class Truncation:
         self.like = draw_like(proposal)
         self.dtype, self.dimension = float_dtype(self.like), size(self.like)
         self._parts = []
-        for q, leaf in zip(_families(proposal), jax.tree.leaves(self.like), strict=True):
+        for q, leaf in zip(families(proposal), jax.tree.leaves(self.like), strict=True):
             flat = lambda value, leaf=leaf: jnp.broadcast_to(
                 jnp.asarray(value, self.dtype), leaf.shape
             ).ravel()

@@ -7,6 +7,7 @@ from jax import lax
 import jaxsamp as js
 from jaxsamp.exact.boxes import Partition
 from jaxsamp.exact.compact import sieve
+from jaxsamp.exact.envelope import build_envelope
 from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.exact.memo import empty_memo, recall
 
@@ -67,3 +68,22 @@ def test_an_unbounded_side_that_keeps_the_bound_infinite_is_cut_before_a_wider_o
 
     assert middle(30.0).tolist() == [np.inf, 7050]
     assert middle(np.inf)[0] < np.inf and middle(np.inf)[1] == 7100
+
+
+def test_a_vague_gamma_prior_has_a_usable_scale():
+    kernel = js.astar(js.tilt(js.proposals.Gamma(1e-3, 1e-3), lambda x: -x))
+    assert 1e-3 < jax.jit(lambda kernel: Partition(kernel).scale[0])(kernel) < 1e3
+
+
+def test_an_envelope_has_few_boxes_where_they_are_dear_and_cannot_suffice():
+    data = np.ones((200, 10), np.float32)
+    kernel = js.astar(js.tilt(js.proposals.Normal(np.zeros(10), 1.0), lambda x: (data @ x).sum()))
+    assert len(build_envelope.eval_shape(kernel).boxes.log_bound) <= 4096
+
+
+def test_mass_that_underflows_is_warned_of(recwarn):
+    make = lambda power: js.astar(js.tilt(js.proposals.Gamma(1e-3, 1e-3), lambda x: power * jnp.log(x) - x))
+    make(0.0), make(0.5)
+    assert not recwarn
+    with pytest.warns(js.SamplingWarning, match="underflow"):
+        make(0.05)
