@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core.checks import check_key
+from jaxsamp.core.status import warn
 from jaxsamp.core.tree import LogDensity, PyTree
 
 
@@ -44,9 +45,17 @@ def from_numpyro(key: Array, model_fn: Callable[..., Any], /, *args: Any, **kwar
     numpyro = _import_numpyro()
     handlers, util = numpyro.handlers, numpyro.infer.util
 
+    class KeyWatch(numpyro.primitives.Messenger):  # type: ignore[name-defined]
+        def process_message(self, message: dict[str, Any]) -> None:
+            if message["type"] == "prng_key":
+                warn(
+                    "The model calls numpyro.prng_key(), and will get the same key at every draw, so what it makes "
+                    "from that key is not random. Draw such values with numpyro.sample, or after sampling."
+                )
+
     def latent(key: Array) -> dict[str, Array]:
         started = handlers.substitute(handlers.seed(model_fn, key), substitute_fn=_at_zero)
-        sites = handlers.trace(started).get_trace(*args, **kwargs)
+        sites = handlers.trace(KeyWatch(started)).get_trace(*args, **kwargs)
         for name, site in sites.items():
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise ValueError(f"The plate {name!r} is subsampled, so the model has no fixed log density.")

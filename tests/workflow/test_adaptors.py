@@ -39,6 +39,12 @@ def test_a_discrete_latent_site_is_refused():
         js.from_numpyro(KEY, lambda: numpyro.sample("k", dist.Poisson(3.0)))
 
 
+def test_a_model_that_draws_its_own_random_numbers_warns():
+    noisy = lambda: numpyro.sample("x", dist.Normal()) + dist.Normal().sample(numpyro.prng_key())
+    with pytest.warns(js.SamplingWarning, match="same key at every draw"):
+        js.from_numpyro(KEY, noisy)
+
+
 def test_a_missing_numpyro_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "numpyro", None)
     with pytest.raises(ImportError, match="pip install numpyro"):
