@@ -95,7 +95,7 @@ class Kernel(Node):
         return []
 
     def _fixed_names(self, position: PyTree) -> set[str]:
-        """The entries of a dict position that are never meant to move."""
+        """The entries of a dict position that may rightly never move."""
         return set()
 
 

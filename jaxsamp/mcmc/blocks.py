@@ -17,6 +17,7 @@ from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import LogDensity, PyTree, is_float, select, size
 from jaxsamp.core.warmup import Clock
 from jaxsamp.jumps.base import conform
+from jaxsamp.jumps.conditional import Enumerate, Exact
 from jaxsamp.mcmc import adaptation
 from jaxsamp.mcmc.accept import accept, choose
 from jaxsamp.mcmc.metropolis import MetropolisHastings
@@ -95,7 +96,13 @@ class Block(Update):
         raise NotImplementedError
 
     def fixed_names(self, position: PyTree) -> set[str]:
-        return set(position) - set(self.names)
+        return set(position) - (set() if self.may_be_certain(position) else set(self.names))
+
+    def may_be_certain(self, position: PyTree) -> bool:
+        """Whether this draws labels from their full conditional, so that one which never changes is not stuck."""
+        return isinstance(getattr(self.update, "jump", self.update), Enumerate) or (
+            isinstance(self.update, Exact) and not any(map(is_float, jax.tree.leaves(self.get(position))))
+        )
 
 
 class JumpBlock(Block):

@@ -128,6 +128,13 @@ def test_elementwise_adapts_a_scale_for_each_entry():
     np.testing.assert_allclose(trace.kernel.blocks["z"].jump.scale / sd, 2.4, rtol=0.15)
 
 
+def test_a_label_that_is_certain_does_not_prevent_convergence():
+    terms = lambda p: -((jnp.array([0.0, 10.0, 20.0]) - 20 * p["z"]) ** 2) / 2
+    blocks = {"z": jumps.Elementwise(jumps.Enumerate([0, 1]), terms)}
+    summary = run(lambda p: terms(p).sum(), blocks, {"z": np.zeros(3, np.int32)}).summary()
+    assert summary.converged and "z[0], z[2] stayed fixed" in str(summary)
+
+
 def test_elementwise_rows_and_enumerated_entries():
     odds = np.array([0.25, 1, 3])
     rows = lambda p: -jnp.sum((p["z"] - p["k"][:, None]) ** 2, -1) / 2
