@@ -5,7 +5,7 @@ on a batch and its gradient at a point, and does all else in NumPy.
 """
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -41,6 +41,14 @@ def _values(logdensity: LogDensity, layout: Any, columns: Array) -> Array:
 _value_and_gradient = jax.jit(jax.value_and_grad(_at, argnums=2), static_argnums=1)
 
 
+def compile_aside(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
+    """Compile on another thread."""
+    compiler = ThreadPoolExecutor(1)
+    compiled = compiler.submit(lowered.compile)
+    compiler.shutdown(wait=False)
+    return compiled
+
+
 class HostDensity:
     """A log density on flat float64 vectors, with -inf for NaN. `origin` is the user's position."""
 
@@ -68,10 +76,7 @@ class HostDensity:
         self.num_nan = 0
         # The batch compiles on another core while the gradient compiles, and is used, on this one.
         batch = jax.ShapeDtypeStruct((len(self.origin), BATCH), self.dtype)
-        lowered = _values.lower(self._on_device, self._layout, batch)
-        compiler = ThreadPoolExecutor(1)
-        self._values = compiler.submit(lowered.compile)
-        compiler.shutdown(wait=False)
+        self._values = compile_aside(_values.lower(self._on_device, self._layout, batch))
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
         """The points as the log density will see them."""

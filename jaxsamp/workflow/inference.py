@@ -14,7 +14,7 @@ from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import Kernel
 from jaxsamp.core.random import generator
 from jaxsamp.core.status import warn
-from jaxsamp.core.tree import LogDensity, PyTree, as_function, unravel
+from jaxsamp.core.tree import LogDensity, PyTree, unravel
 from jaxsamp.diagnostics.psis import pareto_k
 from jaxsamp.importance.resampling import systematic
 from jaxsamp.importance.weights import pareto_limit
@@ -29,7 +29,8 @@ from jaxsamp.workflow.cover import Cover, Pool, normalized, refine
 from jaxsamp.workflow.host import BATCH, HostDensity
 from jaxsamp.workflow.modes import NoModeError, find_modes
 from jaxsamp.workflow.quick import QuickChains
-from jaxsamp.workflow.verdict import Verdict, check_record, coordinates, heavy_tails, judge, recorded
+from jaxsamp.workflow.recording import Recorder
+from jaxsamp.workflow.verdict import Verdict, coordinates, heavy_tails, judge
 
 _LEAST_DRAWS = 200  # R-hat cannot fall to 1.01 until a chain holds about 100 effective draws.
 _MAX_QUICK_DRAWS = 2500
@@ -58,7 +59,13 @@ class _Inference:
     """The stages of `infer`, and what they hand on to each other."""
 
     def __init__(
-        self, key: Array, target: HostDensity, record: Any, target_ess: float, max_draws: int, bar: Progress
+        self,
+        key: Array,
+        target: HostDensity,
+        record: Recorder | None,
+        target_ess: float,
+        max_draws: int,
+        bar: Progress,
     ) -> None:
         self.rng, self.target, self.record, self.bar = generator(key), target, record, bar
         self.target_ess, self.max_draws = target_ess, max_draws
@@ -110,8 +117,8 @@ class _Inference:
         assert trace._sequel is not None
         if self.record is None or trace._sequel.record is not None:
             return trace
-        sequel = trace._sequel._replace(record=self.record)
-        return trace._replace(position=recorded(self.record, trace.position), _sequel=sequel)
+        sequel = trace._sequel._replace(record=self.record.function)
+        return trace._replace(position=self.record(trace.position), _sequel=sequel)
 
     def run_quickly(self) -> tuple[Trace, Verdict] | None:
         """A finished run, or None if one would take long enough to be worth compiling."""
@@ -227,12 +234,10 @@ def infer(
     check_positive(target_ess, "target_ess")
     max_draws = check_count(max_draws, "max_draws", 4)
     target = HostDensity(key, logdensity, position)
-    if record is not None:
-        record = as_function(record, "record")
-        check_record(record, target.like)
+    recorder = None if record is None else Recorder(record, target.like)
 
     with Progress(progress, None, "finding modes", "step") as bar, np.errstate(all="ignore"):
-        work = _Inference(key, target, record, float(target_ess), max_draws, bar)
+        work = _Inference(key, target, recorder, float(target_ess), max_draws, bar)
         work.cover()
         trace, verdict = work.run_quickly() or work.run_compiled()
         work.check_for_nan()

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from jaxsamp.core.status import SamplingError
+from jaxsamp.workflow import blas
 from jaxsamp.workflow.host import HostDensity
 from jaxsamp.workflow.starts import starts
 
@@ -138,7 +139,9 @@ def _settle(target: HostDensity, point: np.ndarray, basis: np.ndarray, known: li
         if _is_stretched(target, basis):
             longest = basis[:, np.linalg.norm(basis, axis=0).argmax()]
             reach = longest * max(0.1, 1e3 / np.linalg.norm(longest))
-            if np.any(_drops(target, point, value, reach[None]) < 2):
+            near, far = _drops(target, point, value, np.array([reach, 1e3 * reach])).T
+            # A search that stalled in the neck of a funnel can also climb along it, but not for long.
+            if np.any((np.abs(near) < 2) | ((near < 2) & (far < 2))):
                 raise _Endless(value)
             return None
         slope = float(np.linalg.norm(gradient @ basis))
@@ -158,6 +161,7 @@ def _settle(target: HostDensity, point: np.ndarray, basis: np.ndarray, known: li
     return None
 
 
+@blas.one_thread()
 def find_modes(
     rng: np.random.Generator, target: HostDensity, num_starts: int, is_brief: bool = False
 ) -> list[Mode]:

@@ -1,18 +1,14 @@
 """Whether a run of `infer` may stop, and if not, how much longer it needs."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsamp.core.tree import PyTree, as_arrays
+from jaxsamp.core.tree import PyTree
 from jaxsamp.diagnostics.psis import pareto_k
-from jaxsamp.run.store import as_result
 from jaxsamp.run.summary import MAX_RHAT, MIN_ESS, constant, coordinate_names, some, tabulate
 from jaxsamp.workflow.host import HostDensity
-
-_RECORD_BATCH = 4096
 
 
 class Verdict(NamedTuple):
@@ -92,26 +88,3 @@ def heavy_tails(draws: PyTree, kept: PyTree, target: HostDensity) -> str | None:
         "and the chains may not have reached their ends. Trust central quantiles rather than the mean and sd, or "
         "reparameterise."
     )
-
-
-@jax.jit
-def _record_batch(record: Any, positions: PyTree) -> PyTree:
-    return jax.vmap(lambda position: as_arrays(record(position)))(positions)
-
-
-def check_record(record: Any, like: PyTree) -> None:
-    if not jax.tree.leaves(jax.eval_shape(record, like)):
-        raise ValueError("record must return at least one array.")
-
-
-def recorded(record: Any, draws: PyTree) -> PyTree:
-    """`record` of every draw, in batches of one size, so that it compiles once."""
-    shape = jax.tree.leaves(draws)[0].shape[:2]
-    count = shape[0] * shape[1]
-    flat = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[2:]), draws)
-    rows = np.resize(np.arange(count), (-(-count // _RECORD_BATCH), _RECORD_BATCH))
-    parts = [
-        _record_batch(record, jax.tree.map(functools.partial(np.take, indices=i, axis=0), flat)) for i in rows
-    ]
-    join = lambda *leaves: as_result(np.concatenate(leaves)[:count].reshape(shape + leaves[0].shape[1:]))
-    return jax.tree.map(join, *parts)
