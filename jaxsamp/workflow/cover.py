@@ -135,6 +135,28 @@ def _improved(pool: Pool) -> Cover:
     return _fit_tails(cover, pool, weights) if power == 1 else cover
 
 
+def _power(matrix: np.ndarray, power: float) -> np.ndarray:
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(values, 1e-14 * values[-1]) ** power @ axes.T
+
+
+def from_draws(target: HostDensity, points: np.ndarray, df: float) -> Cover | None:
+    """One component on the draws of Markov chains, or None if they show no spread.
+
+    Its matrix solves Σ cov(gradients) Σ = cov(points). For a Gaussian target that is exact even before the chains
+    have mixed, where cov(points) alone would need many effective draws for each dimension.
+    """
+    gradients = np.array([target.value_and_gradient(point)[1] for point in points])
+    sds = np.array([points.std(0), gradients.std(0)])
+    if not np.all((sds > 0) & (sds < np.inf)):
+        return None
+    units = np.sqrt(sds[0] / sds[1])
+    spread, steepness = (np.atleast_2d(np.cov(x.T)) for x in (points / units, gradients * units))
+    root = _power(steepness, 0.5)
+    basis = units[:, None] * _power(steepness, -0.5) @ _power(root @ spread @ root, 0.25)
+    return Cover(df, np.ones(1), points.mean(0)[None], basis[None])
+
+
 def refine(rng: np.random.Generator, target: HostDensity, cover: Cover) -> Pool:
     """Fit the cover to its own weighted draws, until that stops helping. It gives the best pool seen."""
     count = min(32768, max(2048, 64 * len(target.origin)))

@@ -1,5 +1,6 @@
 """One call from a log density to checked draws."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from jaxsamp.core.checks import check_count, check_positive, evaluate
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import Kernel
 from jaxsamp.core.random import generator
-from jaxsamp.core.status import warn
+from jaxsamp.core.status import SamplingError, warn
 from jaxsamp.core.tree import LogDensity, PyTree, unravel
 from jaxsamp.diagnostics.psis import pareto_k
 from jaxsamp.importance.resampling import systematic
@@ -25,9 +26,10 @@ from jaxsamp.run.progress import Progress
 from jaxsamp.run.sample import sample
 from jaxsamp.run.trace import Trace
 from jaxsamp.workflow.approximation import DF, NUM_STARTS, as_approximation, cholesky, laplace
-from jaxsamp.workflow.cover import Cover, Pool, normalized, refine
+from jaxsamp.workflow.cover import Cover, Pool, from_draws, normalized, refine
 from jaxsamp.workflow.host import BATCH, HostDensity
 from jaxsamp.workflow.modes import NoModeError, find_modes
+from jaxsamp.workflow.necks import missed_neck
 from jaxsamp.workflow.quick import QuickChains
 from jaxsamp.workflow.recording import Recorder
 from jaxsamp.workflow.verdict import Verdict, coordinates, heavy_tails, judge
@@ -53,6 +55,14 @@ def _evidence(log_weights: np.ndarray, dtype: Any) -> Estimate | None:
     if error > 0.1 or not (is_flat or pareto_k(log_weights) <= pareto_limit(len(weights))):
         return None
     return Estimate(dtype.type(log_weights.max() + np.log(weights.mean())), dtype.type(error))
+
+
+def _unstuck(rng: np.random.Generator, run: Trace) -> PyTree:
+    """The last positions, with chains that could hardly leave their starts replaced by copies of others."""
+    rates = np.asarray(run.acceptance_rate)
+    is_free = rates >= np.quantile(rates, 0.75) / 4
+    indices = np.where(is_free, np.arange(len(rates)), rng.choice(np.flatnonzero(is_free), len(rates)))
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[indices], run.state.position)
 
 
 class _Inference:
@@ -81,9 +91,11 @@ class _Inference:
             self.notes.append(str(error))
             self.rough = Cover(DF, np.ones(1), self.target.origin[None], np.eye(self.dimension)[None])
         self.bar.stage("refining the proposal")
-        self.pool = refine(self.rng, self.target, self.rough)
-        self.proposal = as_approximation(self.pool.cover, self.rough.locs, self.target)
-        self.log_weights = self.pool.log_weights
+        self.adopt(refine(self.rng, self.target, self.rough))
+
+    def adopt(self, pool: Pool) -> None:
+        self.pool, self.log_weights = pool, pool.log_weights
+        self.proposal = as_approximation(pool.cover, self.rough.locs, self.target)
 
     def starts(self) -> np.ndarray:
         """Importance-resampled draws. If the weights are poor, half come unweighted, from all modes alike."""
@@ -141,33 +153,66 @@ class _Inference:
             wanted *= min(4, 1.15 * verdict.growth)
         return None
 
+    def shaped_kernel(self, cover: Cover, starts: np.ndarray) -> Kernel:
+        """A kernel whose local jump has the shape of the heaviest part of `cover`."""
+        local: Gaussian = RandomWalk(2.38 / self.dimension**0.5)
+        is_smooth = all(self.target.value_and_gradient(start)[0] > -np.inf for start in starts)
+        if self.dimension >= _LANGEVIN_DIMENSION and is_smooth:
+            local = Langevin(self.dimension ** (-1 / 3))
+        factor = cholesky(cover.bases[cover.weights.argmax()]).astype(self.target.dtype)
+        is_useful = len(cover.weights) > 1 or self.pool.efficiency > 0.05 or self.dimension < 20
+        return self.kernel(local._replace(_factor=factor), is_useful)
+
+    def cover_draws(self, run: Trace) -> Cover | None:
+        """A cover of a run's later draws, which replaces the proposal if it is better.
+
+        In a hierarchical model the mode can lie far from the mass, and have quite another shape.
+        """
+        self.bar.stage("refining the proposal")
+        later = coordinates(
+            jax.tree.map(lambda leaf: np.asarray(leaf)[:, run._num_draws // 2 :], run.position)
+        )
+        cover = from_draws(self.target, self.rng.choice(later, max(1024, 8 * self.dimension), axis=1).T, DF)
+        if cover is not None:
+            with contextlib.suppress(SamplingError):
+                if (pool := refine(self.rng, self.target, cover)).efficiency > self.pool.efficiency:
+                    self.adopt(pool)
+        return cover
+
+    def sizes(self, num_steps: float, steps_per_effective: float) -> tuple[int, int]:
+        """How many draws to keep of `num_steps`, and the thinning."""
+        wanted = max(BATCH * steps_per_effective / 4, math.ceil(num_steps / self.max_draws))
+        thin = int(np.clip(wanted, 1, _MAX_THIN))
+        return min(self.max_draws, math.ceil(num_steps / thin)), thin
+
     def run_compiled(self) -> tuple[Trace, Verdict]:
         """Longer and longer runs, each of which adapts afresh from where the last one ended."""
-        cover = self.pool.cover
-        local: Gaussian = RandomWalk(2.38 / self.dimension**0.5)
-        if self.dimension >= _LANGEVIN_DIMENSION and not self.notes:
-            local = Langevin(self.dimension ** (-1 / 3))
-        local = local._replace(
-            _factor=cholesky(cover.bases[cover.weights.argmax()]).astype(self.target.dtype)
-        )
-        is_useful = len(cover.weights) > 1 or self.pool.efficiency > 0.01 or self.dimension < 20
-        kernel, positions = self.kernel(local, is_useful), unravel(self.starts(), self.target.like)
+        cover, starts = self.pool.cover, self.starts()
+        if self.notes and self.pool.efficiency < _LEAST_QUICK_EFFICIENCY:
+            # With no mode, the weights lead to the highest spike, and chains that start there never leave.
+            cover, near = self.rough, self.target.origin + self.rng.uniform(-1, 1, starts.shape)
+            starts = np.where(self.target.values(near)[:, None] > -np.inf, near, starts)
+        kernel, positions = self.shaped_kernel(cover, starts), unravel(starts, self.target.like)
         num_draws, thin = min(self.max_draws, max(500, math.ceil(2 * self.target_ess / BATCH))), 1
-        for is_last in [False] * 7 + [True]:
+        for index, is_last in enumerate([False] * 7 + [True]):
             words: Any = self.rng.integers(2**32, size=2, dtype=np.uint32)
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            sizes: Any = dict(num_warmup=500, num_draws=num_draws, thin=thin, progress=self.bar)
-            run = sample(key, kernel, positions=positions, **sizes)
+            options: Any = dict(num_warmup=500, num_draws=num_draws, thin=thin, progress=self.bar)
+            run = sample(key, kernel, positions=positions, **options)
             trace, verdict = self.check(run)
             if verdict.is_met or is_last or (num_draws, thin) == (self.max_draws, _MAX_THIN):
                 break
             kernel, positions = run.kernel, run.state.position
-            num_steps = num_draws * thin * np.clip(1.3 * verdict.growth, 1.5, 8)
-            steps_per_effective = BATCH * num_draws * thin / max(verdict.ess, 1)
-            thin = int(
-                np.clip(max(steps_per_effective / 4, math.ceil(num_steps / self.max_draws)), 1, _MAX_THIN)
-            )
-            num_draws = min(self.max_draws, math.ceil(num_steps / thin))
+            if index == 0:
+                positions = _unstuck(self.rng, run)
+            growth = np.clip(1.3 * verdict.growth, 1.5, 8)
+            if index < 2 and verdict.growth > 8 and len(self.rough.weights) == 1:
+                old, refitted = self.pool, self.cover_draws(run)
+                if self.pool is not old and (finished := self.run_quickly()):
+                    return finished
+                if refitted is not None:
+                    kernel, growth = self.shaped_kernel(refitted, starts), 2 if index else growth
+            num_draws, thin = self.sizes(num_draws * thin * growth, num_draws * thin / max(verdict.ess, 1))
         return trace, verdict
 
     def check_for_nan(self) -> None:
@@ -242,7 +287,7 @@ def infer(
         trace, verdict = work.run_quickly() or work.run_compiled()
         work.check_for_nan()
         message = (
-            heavy_tails(work.raw, trace.position, target)
+            heavy_tails(work.raw, trace.position, target) or missed_neck(work.raw, trace.logdensity, target)
             if verdict.is_met
             else work.complaint(trace, verdict)
         )

@@ -161,6 +161,13 @@ def _settle(target: HostDensity, point: np.ndarray, basis: np.ndarray, known: li
     return None
 
 
+def mode_near(target: HostDensity, point: np.ndarray, basis: np.ndarray) -> Mode | None:
+    """The mode uphill of `point`, whose shape is roughly `basis`, or None if there is none."""
+    with contextlib.suppress(_Endless):
+        return _settle(target, _climb(target, point, basis, [], 60)[0], basis, [])
+    return None
+
+
 @blas.one_thread()
 def find_modes(
     rng: np.random.Generator, target: HostDensity, num_starts: int, is_brief: bool = False

@@ -11,6 +11,7 @@ from scipy import special, stats
 import jaxsamp as js
 from jaxsamp.workflow import inference
 from tests.support import KEY, assert_mean, assert_moments
+from tests.workflow.groups import Groups
 
 
 def log_gamma(x):
@@ -78,6 +79,18 @@ def test_a_hard_target_is_right_or_warns(target, sds):
         trace = js.infer(KEY, target, jnp.zeros(len(sds)), max_draws=1000)
     has_warned = any(issubclass(warning.category, js.SamplingWarning) for warning in seen)
     assert has_warned or np.allclose(np.sqrt(trace.variance) / np.array(sds), 1, atol=0.08)
+
+
+def test_a_hierarchical_model_whose_mode_is_far_from_its_mass(x64):
+    model = Groups(60, 1.0)
+    log_scales = js.infer(KEY, model.non_centred, jnp.zeros(61), target_ess=1000).position[..., 0]
+    assert_moments(log_scales, model.mean, model.variance)
+
+
+def test_a_neck_that_the_chains_agree_to_miss_warns(x64):
+    model = Groups(10, 1.5)
+    with pytest.warns(js.SamplingWarning, match=r"like a funnel where x\[0\] is below"):
+        js.infer(KEY, model.centred, jnp.zeros(11), target_ess=1000)
 
 
 def test_a_heavy_tail_in_what_is_recorded_warns():
