@@ -60,7 +60,7 @@ class Pool(NamedTuple):
     @classmethod
     def draw(cls, rng: np.random.Generator, target: HostDensity, cover: Cover, count: int) -> "Pool":
         points = target.rounded(cover.sample(rng, count))
-        values = target.checked_values(points)
+        values = target.values(points)
         log_weights = np.where(values > -np.inf, values - cover.log_prob(points), -np.inf)
         return cls(cover, points, values, log_weights)
 

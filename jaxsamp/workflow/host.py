@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core.checks import check_key, check_leaves, evaluate
-from jaxsamp.core.status import SamplingError, Status
 from jaxsamp.core.tree import (
     LogDensity,
     PyTree,
@@ -50,7 +49,7 @@ def compile_aside(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
 
 
 class HostDensity:
-    """A log density on flat float64 vectors, with -inf for NaN. `origin` is the user's position."""
+    """A log density on flat float64 vectors. `origin` is the user's position."""
 
     def __init__(self, key: Array, logdensity: LogDensity, position: PyTree) -> None:
         check_key(key)
@@ -73,7 +72,6 @@ class HostDensity:
         self._layout = structure, tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
         self.like, self.dtype = jax.tree.unflatten(*self._layout), float_dtype(position)
         self._on_device = jax.device_put(self.logdensity)
-        self.num_nan = 0
         # The batch compiles on another core while the gradient compiles, and is used, on this one.
         batch = jax.ShapeDtypeStruct((len(self.origin), BATCH), self.dtype)
         self._values = compile_aside(_values.lower(self._on_device, self._layout, batch))
@@ -82,23 +80,17 @@ class HostDensity:
         """The points as the log density will see them."""
         return points.astype(self.dtype).astype(np.float64)
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        """The log density at each row."""
+    def raw_values(self, points: np.ndarray) -> np.ndarray:
         padded = np.resize(points.astype(self.dtype), (-(-len(points) // BATCH), BATCH, points.shape[1]))
         evaluate_batch = self._values.result()
         pending = [evaluate_batch(self._on_device, np.ascontiguousarray(rows.T)) for rows in padded]
         self.value_dtype = pending[0].dtype
-        values = np.concatenate([np.asarray(part) for part in pending], dtype=np.float64)[: len(points)]
-        self.num_nan += int(np.isnan(values).sum())
-        return np.where(np.isnan(values), -np.inf, values)
+        return np.concatenate([np.asarray(part) for part in pending], dtype=np.float64)[: len(points)]
 
-    def checked_values(self, points: np.ndarray) -> np.ndarray:
-        """`values` at points that may become draws, where +inf cannot be passed over."""
-        values = self.values(points)
-        if values.max() == np.inf:
-            point = unravel(points[values.argmax()], self.like)
-            raise SamplingError(f"{Status.INFINITE_DENSITY.message} It was at {point}.")
-        return values
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The log density at each row, or -inf where it is not finite."""
+        values = self.raw_values(points)
+        return np.where(np.isfinite(values), values, -np.inf)
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The value is -inf unless both are finite."""

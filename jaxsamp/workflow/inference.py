@@ -14,7 +14,7 @@ from jaxsamp.core.checks import check_count, check_positive, evaluate
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import Kernel
 from jaxsamp.core.random import generator
-from jaxsamp.core.status import SamplingError, warn
+from jaxsamp.core.status import SamplingError, Status, warn
 from jaxsamp.core.tree import LogDensity, PyTree, unravel
 from jaxsamp.diagnostics.psis import pareto_k
 from jaxsamp.importance.resampling import systematic
@@ -41,10 +41,10 @@ _LANGEVIN_DIMENSION = 6
 _MAX_THIN = 16
 
 
-def _nan_as_outside(logdensity: LogDensity, position: PyTree) -> Array:
+def _overflow_as_outside(logdensity: LogDensity, position: PyTree) -> Array:
     """A heavy-tailed proposal reaches points where almost any model overflows."""
     value = evaluate(logdensity, position)
-    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
 
 def _evidence(log_weights: np.ndarray, dtype: Any) -> Estimate | None:
@@ -79,7 +79,7 @@ class _Inference:
     ) -> None:
         self.rng, self.target, self.record, self.bar = generator(key), target, record, bar
         self.target_ess, self.max_draws = target_ess, max_draws
-        self.logdensity = jax.tree_util.Partial(_nan_as_outside, target.logdensity)
+        self.logdensity = jax.tree_util.Partial(_overflow_as_outside, target.logdensity)
         self.dimension = len(target.origin)
         self.notes: list[str] = []
 
@@ -215,16 +215,19 @@ class _Inference:
             num_draws, thin = self.sizes(num_draws * thin * growth, num_draws * thin / max(verdict.ess, 1))
         return trace, verdict
 
-    def check_for_nan(self) -> None:
-        """Warn if the log density is NaN a short step from the draws, where that cannot be mere overflow."""
-        points = self.rng.choice(coordinates(self.raw), (2, 64 * BATCH), axis=1)
-        before = self.target.num_nan
-        self.target.values((points[:, 0] + (points[:, 1] - np.roll(points[:, 1], 1, 1)) / 2).T)
-        if (share := (self.target.num_nan - before) / (64 * BATCH)) > 0.002:
+    def check_for_faults(self, has_converged: bool) -> None:
+        """Report NaN and +inf so near the draws that they cannot be mere overflow."""
+        first, second = self.rng.choice(coordinates(self.raw).T, (2, 64 * BATCH))
+        shifts = second - np.roll(second, 1, 0)
+        if (share := np.isnan(self.target.raw_values(first + shifts / 2)).mean()) > 0.002:
             warn(
                 f"The log density was NaN at {share:.1%} of the points tried near the draws, which were taken to lie "
                 "outside the support. Return -jnp.inf there to say so; otherwise fix the function."
             )
+        wide = (first + 2 * shifts)[: 16 * BATCH]
+        if has_converged and (is_infinite := self.target.raw_values(wide) == np.inf).any():
+            point = unravel(wide[is_infinite.argmax()], self.target.like)
+            raise SamplingError(f"{Status.INFINITE_DENSITY.message} It was at {point}.")
 
     def complaint(self, trace: Trace, verdict: Verdict) -> str:
         remedy = "Raise max_draws, or go on with js.resume(trace, num_draws)."
@@ -270,7 +273,7 @@ def infer(
         log ∫ exp(logdensity), or None if the importance weights cannot be trusted.
 
     Raises:
-        SamplingError: The target looks improper, or is +inf somewhere.
+        SamplingError: The target looks improper, or is +inf near the draws.
 
     >>> trace = js.infer(jax.random.key(0), lambda x: 3 * x - jnp.exp(x), 0.0, record=jnp.exp)
     >>> round(float(trace.mean)), round(float(jnp.exp(trace.log_normalizer.value)), 1)
@@ -285,7 +288,7 @@ def infer(
         work = _Inference(key, target, recorder, float(target_ess), max_draws, bar)
         work.cover()
         trace, verdict = work.run_quickly() or work.run_compiled()
-        work.check_for_nan()
+        work.check_for_faults(verdict.is_met)
         message = (
             heavy_tails(work.raw, trace.position, target) or missed_neck(work.raw, trace.logdensity, target)
             if verdict.is_met

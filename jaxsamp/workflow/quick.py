@@ -30,7 +30,7 @@ class QuickChains:
         self, rng: np.random.Generator, target: HostDensity, cover: Cover, starts: np.ndarray
     ) -> None:
         self.rng, self.target, self.cover = rng, target, cover
-        self.points, self.values = starts, target.checked_values(starts)
+        self.points, self.values = starts, target.values(starts)
         dimension = starts.shape[1]
         self.factor, self.scale = cholesky(cover.bases[cover.weights.argmax()]), 2.38 / dimension**0.5
         self.draws: list[tuple[np.ndarray, np.ndarray]] = []
@@ -61,7 +61,7 @@ class QuickChains:
         for points, values, log_q, shifts in candidates:
             rates[:, 0] += self._move(points, values, log_prob(self.points) - log_q)
             points = self.target.rounded(self.points + shifts)
-            rates[:, 1] += self._move(points, self.target.checked_values(points), 0.0)
+            rates[:, 1] += self._move(points, self.target.values(points), 0.0)
             self.draws.append((self.points, self.values))
         return rates
 

@@ -108,6 +108,13 @@ def test_nan_near_the_draws_warns():
         js.infer(KEY, lambda x: -(x**2) / 2 + 0 * jnp.sqrt(1 - x), 0.0)
 
 
+def test_infinity_is_an_error_near_the_draws_and_overflow_far_from_them():
+    target = lambda edge: lambda x: jnp.where(x > edge, jnp.inf, log_gamma(-x))
+    with pytest.raises(js.SamplingError, match=r"\+inf.*It was at"):
+        js.infer(KEY, target(3), 0.0)
+    assert_moments(np.exp(-js.infer(KEY, target(15), 0.0).position), 2, 2)
+
+
 def test_a_proposal_that_fits_closely_always_gives_the_evidence():
     for seed in range(12):
         log_z = js.infer(jax.random.key(seed), log_gamma, 0.0, target_ess=400).log_normalizer
