@@ -32,6 +32,7 @@ from jaxsamp.workflow.modes import NoModeError, find_modes
 from jaxsamp.workflow.necks import missed_neck
 from jaxsamp.workflow.quick import QuickChains
 from jaxsamp.workflow.recording import Recorder
+from jaxsamp.workflow.shoulders import with_shoulders
 from jaxsamp.workflow.verdict import Verdict, coordinates, heavy_tails, judge
 
 _LEAST_DRAWS = 200  # R-hat cannot fall to 1.01 until a chain holds about 100 effective draws.
@@ -86,7 +87,8 @@ class _Inference:
     def cover(self) -> None:
         self.bar.stage("finding modes")
         try:
-            self.rough = laplace(find_modes(self.rng, self.target, NUM_STARTS, is_brief=True), DF)
+            modes = find_modes(self.rng, self.target, NUM_STARTS, is_brief=True)
+            self.rough = laplace(with_shoulders(self.rng, self.target, modes), DF)
         except NoModeError as error:
             self.notes.append(str(error))
             self.rough = Cover(DF, np.ones(1), self.target.origin[None], np.eye(self.dimension)[None])

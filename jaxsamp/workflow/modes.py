@@ -15,7 +15,7 @@ from jaxsamp.workflow import blas
 from jaxsamp.workflow.host import HostDensity
 from jaxsamp.workflow.starts import starts
 
-_NEGLIGIBLE = np.log(1e-5)
+NEGLIGIBLE = np.log(1e-5)
 _RUNAWAY = 1e12
 
 
@@ -74,8 +74,8 @@ def _climb(
     return best[0], best[1]
 
 
-def _whiten(
-    target: HostDensity, point: np.ndarray, basis: np.ndarray
+def whiten(
+    target: HostDensity, point: np.ndarray, basis: np.ndarray, max_attempts: int = 10
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """A basis in which the Hessian is diag(±1), and those signs, or None if the basis would not settle."""
     step = 0.01 if target.dtype == np.float64 else 0.1
@@ -84,7 +84,7 @@ def _whiten(
         value, slope = target.value_and_gradient(at)
         return slope if value > -np.inf else np.full_like(slope, np.nan)
 
-    for attempt in range(10):
+    for attempt in range(max_attempts):
         differences = np.array(
             [gradient(point - step * axis) - gradient(point + step * axis) for axis in basis.T]
         )
@@ -134,7 +134,7 @@ def _fit_widths(target: HostDensity, point: np.ndarray, value: float, basis: np.
 def _settle(target: HostDensity, point: np.ndarray, basis: np.ndarray, known: list[Mode]) -> Mode | None:
     """Alternate between the shape and the search until `point` is a mode. A saddle or a failure gives None."""
     for _ in range(8):
-        basis, signs = _whiten(target, point, basis)
+        basis, signs = whiten(target, point, basis)
         value, gradient = target.value_and_gradient(point)
         if _is_stretched(target, basis):
             longest = basis[:, np.linalg.norm(basis, axis=0).argmax()]
@@ -207,4 +207,4 @@ def find_modes(
             "in non-centred form, and check that the target is not improper."
         )
     modes.sort(key=lambda mode: -mode.log_mass)
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + _NEGLIGIBLE]
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + NEGLIGIBLE]

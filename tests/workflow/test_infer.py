@@ -43,6 +43,20 @@ def test_separated_modes_get_their_masses():
     assert_mean(np.abs(draws - locs) < 5 * sds, masses)
 
 
+@pytest.mark.parametrize(
+    "sds",
+    [[[0.01] * 5, [1] * 5], [[1e-4, 1e-4, 1, 1], [1] * 4], [[1e-3] * 4, [0.05] * 4, [3] * 4]],
+    ids=["all coordinates", "some coordinates", "three levels"],
+)
+def test_a_slab_under_a_spike_gets_its_mass(sds):
+    sds = np.array(sds)
+    target = lambda x: jax.nn.logsumexp(norm.logpdf(x, 2, sds).sum(1))
+    trace = js.infer(KEY, target, jnp.full(sds.shape[1], 2.0))
+    edges = np.geomspace(3 * sds.min(), sds.max(), 3)
+    assert_mean(np.abs(trace.position[..., :1] - 2) > edges, 2 * stats.norm.sf(edges / sds[:, :1]).mean(0))
+    assert abs(trace.log_normalizer.value - np.log(len(sds))) < 4.5 * trace.log_normalizer.std_error
+
+
 def test_a_logistic_regression_in_100_dimensions_agrees_with_nuts():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(300, 100)).astype(np.float32) / 5
