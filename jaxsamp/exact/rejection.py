@@ -179,7 +179,8 @@ class Rejection(ExactKernel):
     def explain(self, failure: Failure) -> str:
         text = super().explain(failure)
         if failure.status == Status.BUDGET_EXHAUSTED and isinstance(self.envelope, PiecewiseEnvelope):
-            return f"{text} The envelope may have too few boxes for this target: try js.astar, or js.infer."
+            remedy = "js.astar, or js.infer" if self._size <= 5 else "js.infer"
+            return f"{text} The envelope may have too few boxes for this target: try {remedy}."
         return text
 
 
