@@ -6,12 +6,13 @@ there is, so the gradient and the Hessian there give its centre and its shape.
 
 import numpy as np
 
+from jaxsamp.core.status import warn
 from jaxsamp.workflow.cover import log_sum_exp
 from jaxsamp.workflow.host import BATCH, HostDensity
 from jaxsamp.workflow.modes import NEGLIGIBLE, Mode, whiten
 
 _REACH = 8
-_MAX_SHOULDERS = 6
+_MAX_SHOULDERS = 15
 _LEAST_SURPRISE = 3
 
 
@@ -42,16 +43,31 @@ def _shoulder(
     return shoulder if is_new and shoulder.log_mass > modes[0].log_mass + NEGLIGIBLE else None
 
 
+def _probes(rng: np.random.Generator, inner: Mode) -> np.ndarray:
+    """Points far from a part. Half keep some coordinates at its centre, since each may have a spike of its own."""
+    shifts = _REACH * rng.standard_normal((2 * BATCH, len(inner.point))) @ inner.basis.T
+    shifts[BATCH:] *= rng.integers(2, size=shifts[BATCH:].shape)
+    return inner.point + shifts
+
+
 def with_shoulders(rng: np.random.Generator, target: HostDensity, modes: list[Mode]) -> list[Mode]:
     """`modes`, heaviest first, and then any wide parts found around the first, or in turn around those."""
-    found, pending, most = list(modes), modes[:1], len(modes) + _MAX_SHOULDERS
+    found, pending = list(modes), modes[:1]
     while pending:
-        inner = pending.pop()
-        probes = inner.point + _REACH * rng.standard_normal((BATCH, len(target.origin))) @ inner.basis.T
-        values = target.values(probes)
-        while len(found) < most and (surprises := _surprise(found, probes, values)).max() > _LEAST_SURPRISE:
-            if (shoulder := _shoulder(rng, target, found, probes[surprises.argmax()], inner.basis)) is None:
-                break
-            found.append(shoulder)
-            pending.append(shoulder)
+        probes = _probes(rng, inner := pending.pop())
+        values, patience = target.values(probes), 3 if len(inner.point) <= 20 else 1
+        while patience and (surprises := _surprise(found, probes, values)).max() > _LEAST_SURPRISE:
+            values[index := surprises.argmax()] = -np.inf
+            if (shoulder := _shoulder(rng, target, found, probes[index], inner.basis)) is None:
+                patience -= 1
+            elif len(found) < len(modes) + _MAX_SHOULDERS:
+                found.append(shoulder)
+                pending.append(shoulder)
+            else:
+                warn(
+                    f"The target has more than {_MAX_SHOULDERS} overlapping parts of very different widths, as a "
+                    "spike-and-slab prior gives, and the chains may miss some. Sample the choice of part with "
+                    "js.gibbs, or reparameterise."
+                )
+                return found
     return found

@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxsamp as js
-from jaxsamp.workflow import inference
+from jaxsamp.workflow import inference, shoulders
 from tests.support import KEY, assert_mean, assert_moments
 from tests.workflow.groups import Groups
 
@@ -55,6 +55,16 @@ def test_a_slab_under_a_spike_gets_its_mass(sds):
     edges = np.geomspace(3 * sds.min(), sds.max(), 3)
     assert_mean(np.abs(trace.position[..., :1] - 2) > edges, 2 * stats.norm.sf(edges / sds[:, :1]).mean(0))
     assert abs(trace.log_normalizer.value - np.log(len(sds))) < 4.5 * trace.log_normalizer.std_error
+
+
+def test_coordinates_with_spikes_of_their_own_are_right_or_too_many(monkeypatch):
+    target = lambda x: jnp.logaddexp(norm.logpdf(x, 0, 1e-4), norm.logpdf(x)).sum()
+    is_wide = np.abs(js.infer(KEY, target, jnp.zeros(3)).position) > 6e-4
+    assert_mean(is_wide.sum(-1, keepdims=True) == np.arange(4), np.array([1, 3, 3, 1]) / 8)
+    monkeypatch.setattr(shoulders, "_MAX_SHOULDERS", 2)
+    with pytest.warns(js.SamplingWarning) as seen:
+        js.infer(KEY, target, jnp.zeros(3), max_draws=100)
+    assert "more than 2 overlapping parts" in str(seen[0].message)
 
 
 def test_a_logistic_regression_in_100_dimensions_agrees_with_nuts():
