@@ -26,6 +26,7 @@ class Approximation(Mixture):
 
     Attributes:
         modes: A pytree like the position, with the modes stacked along a leading axis, heaviest first.
+            `infer` appends the centres of any wide parts that have no mode.
         weights: The share of each.
     """
 

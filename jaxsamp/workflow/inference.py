@@ -205,10 +205,11 @@ class _Inference:
             if verdict.is_met or is_last or (num_draws, thin) == (self.max_draws, _MAX_THIN):
                 break
             kernel, positions = run.kernel, run.state.position
-            if index == 0:
+            is_single = len(self.rough.weights) == 1  # Otherwise a slow chain may be all that holds a mode.
+            if index == 0 and is_single:
                 positions = _unstuck(self.rng, run)
             growth = np.clip(1.3 * verdict.growth, 1.5, 8)
-            if index < 2 and verdict.growth > 8 and len(self.rough.weights) == 1:
+            if index < 2 and verdict.growth > 8 and is_single:
                 old, refitted = self.pool, self.cover_draws(run)
                 if self.pool is not old and (finished := self.run_quickly()):
                     return finished
@@ -275,7 +276,7 @@ def infer(
         log ∫ exp(logdensity), or None if the importance weights cannot be trusted.
 
     Raises:
-        SamplingError: The target looks improper, or is +inf near the draws.
+        SamplingError: The target looks improper, or is +inf near the converged draws.
 
     >>> trace = js.infer(jax.random.key(0), lambda x: 3 * x - jnp.exp(x), 0.0, record=jnp.exp)
     >>> round(float(trace.mean)), round(float(jnp.exp(trace.log_normalizer.value)), 1)
@@ -291,12 +292,12 @@ def infer(
         work.cover()
         trace, verdict = work.run_quickly() or work.run_compiled()
         work.check_for_faults(verdict.is_met)
-        message = (
-            heavy_tails(work.raw, trace.position, target) or missed_neck(work.raw, trace.logdensity, target)
-            if verdict.is_met
-            else work.complaint(trace, verdict)
-        )
-        evidence = _evidence(work.log_weights, target.value_dtype)
-    if message:
+        if verdict.is_met:
+            neck = missed_neck(work.raw, trace.logdensity, target)
+            messages = [heavy_tails(work.raw, trace.position, target), neck]
+        else:
+            neck, messages = None, [work.complaint(trace, verdict)]
+        evidence = None if neck else _evidence(work.log_weights, target.value_dtype)
+    for message in filter(None, messages):
         warn(message)
     return work.with_record(trace)._replace(proposal=work.proposal, log_normalizer=evidence)

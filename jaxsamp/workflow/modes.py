@@ -107,7 +107,8 @@ def _is_stretched(target: HostDensity, basis: np.ndarray) -> bool:
     """Whether the basis is too long, or too thin across, for floating point to follow."""
     spreads = np.linalg.norm(basis, axis=1)
     limit = 1e7 if target.dtype == np.float64 else 1e5
-    return not spreads.max() < _RUNAWAY or np.linalg.cond(basis / spreads[:, None]) > limit
+    is_in_range = np.all((spreads > 0) & (spreads < _RUNAWAY))
+    return not is_in_range or np.linalg.cond(basis / spreads[:, None]) > limit
 
 
 def _drops(target: HostDensity, point: np.ndarray, value: float, shifts: np.ndarray) -> np.ndarray:
@@ -164,7 +165,9 @@ def _settle(target: HostDensity, point: np.ndarray, basis: np.ndarray, known: li
 def mode_near(target: HostDensity, point: np.ndarray, basis: np.ndarray) -> Mode | None:
     """The mode uphill of `point`, whose shape is roughly `basis`, or None if there is none."""
     with contextlib.suppress(_Endless):
-        return _settle(target, _climb(target, point, basis, [], 60)[0], basis, [])
+        point, value = _climb(target, point, basis, [], 60)
+        if value > -np.inf:
+            return _settle(target, point, basis, [])
     return None
 
 

@@ -37,8 +37,11 @@ class _Slice(HostDensity):
         return value, np.concatenate([gradient[: self.index], gradient[self.index + 1 :]])
 
 
-def _missed_variance(target: HostDensity, x: np.ndarray, index: int, direction: float) -> float:
-    """The variance that the draws `x` lack in one tail of a coordinate, as a multiple of the variance they have."""
+def _missed_variance(target: HostDensity, x: np.ndarray, index: int, direction: float) -> float | None:
+    """The variance that the draws `x` lack in one tail of a coordinate, as a multiple of the variance they have.
+
+    It is None if the other coordinates have no mode somewhere on the way.
+    """
     centre, unit = np.median(x[index]), direction * x[index].std()
     z = (x[index] - centre) / unit
     low, high, edge = np.quantile(z, [0.4, 0.6, 1 - _TAIL])
@@ -48,7 +51,7 @@ def _missed_variance(target: HostDensity, x: np.ndarray, index: int, direction: 
     # Steps of at most one sd lead to the edge. Each one beyond it stands for a cell one sd wide.
     for depth in [*np.linspace(0, edge, math.ceil(edge), endpoint=False), *(edge + 0.5 + np.arange(30))]:
         if (mode := mode_near(_Slice(target, index, centre + depth * unit), point, basis)) is None:
-            break
+            return None
         point, basis = mode.point, mode.basis
         if depth == 0:
             height, log_total = mode.value, mode.log_mass - np.log(0.2 / (high - low))
@@ -69,11 +72,17 @@ def missed_neck(draws: PyTree, values: np.ndarray, target: HostDensity) -> str |
         return None
     # The density climbs steadily as a funnel narrows. Around a mode it falls both ways.
     correlations = np.nan_to_num(x @ (heights - heights.mean()) / (len(heights) * x.std(1) * heights.std()))
-    for index in np.argsort(-np.abs(correlations))[:_MAX_SUSPECTS]:
-        if abs(correlations[index]) < _LEAST_CORRELATION:
-            break
+    ranked = np.argsort(-np.abs(correlations))[:_MAX_SUSPECTS]
+    suspects = ranked[np.abs(correlations[ranked]) >= _LEAST_CORRELATION]
+    for index in suspects:
         direction = np.sign(correlations[index])
-        if _missed_variance(target, x, index, direction) > _MAX_MISSED_VARIANCE:
+        missed = _missed_variance(target, x, index, direction)
+        if missed is None and len(x) > 2 and len(suspects) > 1:
+            # The search may have run up the neck of a second scale, so that one is held still.
+            other = suspects[suspects != index][0]
+            rest = _Slice(target, other, np.median(x[other])), np.delete(x, other, axis=0)
+            missed = _missed_variance(*rest, index - (other < index), direction)
+        if missed is not None and missed > _MAX_MISSED_VARIANCE:
             side, edge = ("below", _TAIL) if direction < 0 else ("above", 1 - _TAIL)
             return (
                 f"The target narrows like a funnel where {coordinate_names(draws, 2)[index]} is {side} "

@@ -51,8 +51,8 @@ def _probes(rng: np.random.Generator, inner: Mode) -> np.ndarray:
 
 
 def with_shoulders(rng: np.random.Generator, target: HostDensity, modes: list[Mode]) -> list[Mode]:
-    """`modes`, heaviest first, and then any wide parts found around the first, or in turn around those."""
-    found, pending = list(modes), modes[:1]
+    """`modes`, heaviest first, and then any wide parts found around them, or in turn around those."""
+    found, pending = list(modes), modes[::-1]
     while pending:
         probes = _probes(rng, inner := pending.pop())
         values, patience = target.values(probes), 3 if len(inner.point) <= 20 else 1
@@ -60,7 +60,7 @@ def with_shoulders(rng: np.random.Generator, target: HostDensity, modes: list[Mo
             values[index := surprises.argmax()] = -np.inf
             if (shoulder := _shoulder(rng, target, found, probes[index], inner.basis)) is None:
                 patience -= 1
-            elif len(found) < len(modes) + _MAX_SHOULDERS:
+            elif len(found) < 2 * len(modes) + _MAX_SHOULDERS:
                 found.append(shoulder)
                 pending.append(shoulder)
             else:

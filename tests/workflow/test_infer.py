@@ -57,14 +57,21 @@ def test_a_slab_under_a_spike_gets_its_mass(sds):
     assert abs(trace.log_normalizer.value - np.log(len(sds))) < 4.5 * trace.log_normalizer.std_error
 
 
+def test_a_slab_under_a_lighter_mode_gets_its_mass():
+    masses, locs, sds = np.array([0.5, 0.25, 0.25]), np.array([-20.0, 20, 20]), np.array([1, 0.02, 1])
+    target = lambda x: jax.nn.logsumexp(np.log(masses) + norm.logpdf(x[:, None], locs, sds).sum(0))
+    distances = np.linalg.norm(js.infer(KEY, target, jnp.full(6, 20.0)).position - 20, axis=-1)
+    assert_mean(distances[..., None] < [0.15, 10], [0.25, 0.5])
+
+
 def test_coordinates_with_spikes_of_their_own_are_right_or_too_many(monkeypatch):
     target = lambda x: jnp.logaddexp(norm.logpdf(x, 0, 1e-4), norm.logpdf(x)).sum()
     is_wide = np.abs(js.infer(KEY, target, jnp.zeros(3)).position) > 6e-4
     assert_mean(is_wide.sum(-1, keepdims=True) == np.arange(4), np.array([1, 3, 3, 1]) / 8)
-    monkeypatch.setattr(shoulders, "_MAX_SHOULDERS", 2)
+    monkeypatch.setattr(shoulders, "_MAX_SHOULDERS", 1)
     with pytest.warns(js.SamplingWarning) as seen:
         js.infer(KEY, target, jnp.zeros(3), max_draws=100)
-    assert "more than 2 overlapping parts" in str(seen[0].message)
+    assert "more than 1 overlapping parts" in str(seen[0].message)
 
 
 def test_a_logistic_regression_in_100_dimensions_agrees_with_nuts():
@@ -148,6 +155,11 @@ def test_a_proposal_that_fits_closely_always_gives_the_evidence():
 def test_a_bounded_support():
     trace = js.infer(KEY, lambda x: jnp.where(x > 0, -x, -jnp.inf), 1.0)
     assert_mean(trace.position[..., None] < stats.expon.ppf([0.05, 0.5, 0.95]), [0.05, 0.5, 0.95])
+
+
+def test_a_bound_beside_narrow_coordinates():
+    target = lambda x: jnp.where(x[0] > 0, jnp.log(jnp.abs(x[0])) - x[0], -jnp.inf) - x[1:] @ x[1:] / 2e-6
+    assert_moments(js.infer(KEY, target, jnp.ones(3)).position[..., 0], 2, 2)
 
 
 def test_a_spent_budget_says_what_it_saw_and_what_to_do():

@@ -22,6 +22,14 @@ def test_only_draws_that_stop_short_of_a_neck_are_blamed(sign, least, is_missed)
     assert not is_missed or f"x[0] is {'below -' if sign > 0 else 'above '}1.5" in message
 
 
+def test_a_second_funnel_does_not_hide_the_first():
+    model = Groups(10, 0.7)
+    logdensity = lambda x: model.centred(x[:11]) + model.centred(x[11:])
+    draws = np.hstack(np.split(model.draw_centred(40_000, -1.5), 2))
+    target = HostDensity(KEY, logdensity, jnp.zeros(22))
+    assert "like a funnel" in missed_neck(draws[None], jax.vmap(logdensity)(draws), target)
+
+
 def test_gradients_give_a_gaussians_shape_from_draws_that_have_not_mixed(x64):
     rng = np.random.default_rng(0)
     factor = rng.normal(size=(6, 6)) * 10.0 ** np.arange(-3, 3)[:, None]
