@@ -40,6 +40,7 @@ _MAX_QUICK_DRAWS = 2500
 _LEAST_QUICK_EFFICIENCY = 0.03
 _LANGEVIN_DIMENSION = 6
 _MAX_THIN = 16
+_MAX_RUNS = 8
 
 
 def _overflow_as_outside(logdensity: LogDensity, position: PyTree) -> Array:
@@ -158,8 +159,8 @@ class _Inference:
     def shaped_kernel(self, cover: Cover, starts: np.ndarray) -> Kernel:
         """A kernel whose local jump has the shape of the heaviest part of `cover`."""
         local: Gaussian = RandomWalk(2.38 / self.dimension**0.5)
-        is_smooth = all(self.target.value_and_gradient(start)[0] > -np.inf for start in starts)
-        if self.dimension >= _LANGEVIN_DIMENSION and is_smooth:
+        has_gradient = lambda start: self.target.value_and_gradient(start)[0] > -np.inf
+        if self.dimension >= _LANGEVIN_DIMENSION and all(map(has_gradient, starts)):
             local = Langevin(self.dimension ** (-1 / 3))
         factor = cholesky(cover.bases[cover.weights.argmax()]).astype(self.target.dtype)
         is_useful = len(cover.weights) > 1 or self.pool.efficiency > 0.05 or self.dimension < 20
@@ -181,9 +182,10 @@ class _Inference:
                     self.adopt(pool)
         return cover
 
-    def sizes(self, num_steps: float, steps_per_effective: float) -> tuple[int, int]:
-        """How many draws to keep of `num_steps`, and the thinning."""
-        wanted = max(BATCH * steps_per_effective / 4, math.ceil(num_steps / self.max_draws))
+    def sizes(self, last_steps: int, ess: float, growth: float) -> tuple[int, int]:
+        """The draws and the thinning of a run `growth` times as long as one whose `last_steps` gave `ess`."""
+        num_steps, steps_per_effective = last_steps * growth, BATCH * last_steps / max(ess, 1)
+        wanted = max(steps_per_effective / 4, math.ceil(num_steps / self.max_draws))
         thin = int(np.clip(wanted, 1, _MAX_THIN))
         return min(self.max_draws, math.ceil(num_steps / thin)), thin
 
@@ -196,13 +198,13 @@ class _Inference:
             starts = np.where(self.target.values(near)[:, None] > -np.inf, near, starts)
         kernel, positions = self.shaped_kernel(cover, starts), unravel(starts, self.target.like)
         num_draws, thin = min(self.max_draws, max(500, math.ceil(2 * self.target_ess / BATCH))), 1
-        for index, is_last in enumerate([False] * 7 + [True]):
+        for index in range(_MAX_RUNS):
             words: Any = self.rng.integers(2**32, size=2, dtype=np.uint32)
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
             options: Any = dict(num_warmup=500, num_draws=num_draws, thin=thin, progress=self.bar)
             run = sample(key, kernel, positions=positions, **options)
             trace, verdict = self.check(run)
-            if verdict.is_met or is_last or (num_draws, thin) == (self.max_draws, _MAX_THIN):
+            if verdict.is_met or (num_draws, thin) == (self.max_draws, _MAX_THIN):
                 break
             kernel, positions = run.kernel, run.state.position
             is_single = len(self.rough.weights) == 1  # Otherwise a slow chain may be all that holds a mode.
@@ -215,7 +217,7 @@ class _Inference:
                     return finished
                 if refitted is not None:
                     kernel, growth = self.shaped_kernel(refitted, starts), 2 if index else growth
-            num_draws, thin = self.sizes(num_draws * thin * growth, num_draws * thin / max(verdict.ess, 1))
+            num_draws, thin = self.sizes(num_draws * thin, verdict.ess, growth)
         return trace, verdict
 
     def check_for_faults(self, has_converged: bool) -> None:

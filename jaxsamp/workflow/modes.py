@@ -30,9 +30,13 @@ class Mode(NamedTuple):
         """Laplace's P(μ) |Σ|^½, in logs."""
         return self.value + float(np.linalg.slogdet(self.basis)[1])
 
+    def squares(self, points: np.ndarray) -> np.ndarray:
+        """The squared distance of each point, in sds."""
+        return np.square((points - self.point) @ self.inverse.T).sum(-1)
+
     def holds(self, point: np.ndarray, value: float) -> bool:
         """Whether a search that has got this far can only end here."""
-        return value < self.value + 0.1 and np.sum((self.inverse @ (point - self.point)) ** 2) < 0.25
+        return value < self.value + 0.1 and bool(self.squares(point) < 0.25)
 
 
 class NoModeError(SamplingError):

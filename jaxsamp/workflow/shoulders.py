@@ -18,8 +18,7 @@ _LEAST_SURPRISE = 3
 
 def _surprise(modes: list[Mode], points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How far `values` exceed what normal approximations at the modes predict."""
-    parts = [mode.value - np.square((points - mode.point) @ mode.inverse.T).sum(1) / 2 for mode in modes]
-    return values - log_sum_exp(np.array(parts))
+    return values - log_sum_exp(np.array([mode.value - mode.squares(points) / 2 for mode in modes]))
 
 
 def _shoulder(

@@ -49,8 +49,7 @@ def _surprises(
     expected, num_known, num_fruitless = np.full(len(points), np.inf), 0, 0
     for _ in range(count):
         for mode in modes[num_known:]:
-            squares = np.square((points - mode.point) @ mode.inverse.T).sum(1)
-            expected, num_fruitless = np.minimum(expected, top - mode.value + squares / 2), 0
+            expected, num_fruitless = np.minimum(expected, top - mode.value + mode.squares(points) / 2), 0
         num_known = len(modes)
         ratios = (np.maximum(drops, 0) + 5) / (np.maximum(expected, 0) + 5)
         if num_fruitless == _PATIENCE or not ratios[index := ratios.argmin()] < 0.9:
