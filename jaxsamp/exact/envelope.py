@@ -26,7 +26,7 @@ from jaxsamp.proposals.truncation import Truncation
 _WASTE, _WASTE_PER_BOX = 0.02, 2.0**-11
 _TICKETS_PER_BOX = 16
 # Beyond this dimension no number of boxes is enough and each is dear, so the rounds of splitting are limited.
-_PRACTICAL_DIMENSION, _MAX_ROUNDS = 5, 512
+PRACTICAL_DIMENSION, _MAX_ROUNDS = 5, 512
 
 # Calls a function, and may keep the compiler from merging it with what follows.
 Stage: TypeAlias = Callable[[Callable[[], PyTree]], PyTree]
@@ -153,7 +153,7 @@ def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
     partition = Partition(kernel)
     capacity = 2 ** min(8 + 2 * partition.space.dimension, 16)
     width = batch_size(capacity // 256 + 4, partition.split, partition.label(partition.root))
-    if partition.space.dimension > _PRACTICAL_DIMENSION:
+    if partition.space.dimension > PRACTICAL_DIMENSION:
         capacity = min(capacity, width * _MAX_ROUNDS)
 
     def is_rough(draft: Draft) -> Array:

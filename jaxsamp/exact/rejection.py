@@ -29,7 +29,7 @@ from jaxsamp.exact.base import (
     take,
 )
 from jaxsamp.exact.compact import sieve
-from jaxsamp.exact.envelope import Envelope, PiecewiseEnvelope, Stage, build_envelope
+from jaxsamp.exact.envelope import PRACTICAL_DIMENSION, Envelope, PiecewiseEnvelope, Stage, build_envelope
 from jaxsamp.exact.lanes import map_lanes
 from jaxsamp.exact.target import judge
 
@@ -179,7 +179,7 @@ class Rejection(ExactKernel):
     def explain(self, failure: Failure) -> str:
         text = super().explain(failure)
         if failure.status == Status.BUDGET_EXHAUSTED and isinstance(self.envelope, PiecewiseEnvelope):
-            remedy = "js.astar, or js.infer" if self._size <= 5 else "js.infer"
+            remedy = "js.astar, or js.infer" if self._size <= PRACTICAL_DIMENSION else "js.infer"
             return f"{text} The envelope may have too few boxes for this target: try {remedy}."
         return text
 
