@@ -1,6 +1,6 @@
-"""Six posteriors of stan-dev/posteriordb, on the unconstrained scale.
+"""Twelve posteriors of stan-dev/posteriordb, on the unconstrained scale, and centred where they are written so.
 
-Each model takes the data, and returns a log density, a start at zeros, and the map to the reported scale.
+Each model takes the data, and returns a log density, a start, and the map to the reported scale.
 """
 
 import json
@@ -103,7 +103,104 @@ def sblrc(data):
     return logdensity, {"beta": np.zeros(data["X"].shape[1]), "sigma": 0.0}, with_sigma
 
 
-MODELS = {
+def centred_schools(data):
+    def logdensity(p):
+        likelihood = normal(data["y"], p["theta"], np.log(data["sigma"])).sum()
+        prior = half_cauchy(p["tau"], 5) - p["mu"] ** 2 / 50
+        return likelihood + normal(p["theta"], p["mu"], p["tau"]).sum() + prior
+
+    return logdensity, {"mu": 0.0, "tau": 0.0, "theta": np.zeros(8)}, lambda p: p | {"tau": jnp.exp(p["tau"])}
+
+
+def rats(data):
+    rat, age = data["rat"].astype(int) - 1, data["x"] - data["xbar"]
+
+    def logdensity(p):
+        total = normal(data["y"], p["alpha"][rat] + p["beta"][rat] * age, p["log_sigma_y"]).sum()
+        for name in ("alpha", "beta"):
+            mean, log_sd = p[f"mu_{name}"], p[f"log_sigma_{name}"]
+            total += normal(p[name], mean, log_sd).sum() - mean**2 / 2e4 + log_sd
+        return total + p["log_sigma_y"]
+
+    scalars = ["mu_alpha", "mu_beta", "log_sigma_y", "log_sigma_alpha", "log_sigma_beta"]
+    return (
+        logdensity,
+        dict.fromkeys(scalars, 0.0) | {"alpha": np.zeros(30), "beta": np.zeros(30)},
+        lambda p: p,
+    )
+
+
+def radon(data):
+    county = data["county_idx"].astype(int) - 1
+
+    def logdensity(p):
+        mean = p["alpha"][county] + p["beta"] * data["floor_measure"]
+        prior = sum(p[name] - jnp.exp(2 * p[name]) / 2 for name in ("log_sigma_y", "log_sigma_alpha"))
+        prior += normal(p["alpha"], p["mu_alpha"], p["log_sigma_alpha"]).sum()
+        prior -= (p["mu_alpha"] ** 2 + p["beta"] ** 2) / 200
+        return normal(data["log_radon"], mean, p["log_sigma_y"]).sum() + prior
+
+    scalars = ["beta", "mu_alpha", "log_sigma_y", "log_sigma_alpha"]
+    return logdensity, dict.fromkeys(scalars, 0.0) | {"alpha": np.zeros(85)}, lambda p: p
+
+
+def gp_pois(data):
+    squares = np.subtract.outer(data["x"], data["x"]) ** 2
+
+    def constrain(p):
+        rho, alpha = jnp.exp(p["rho"]), jnp.exp(p["alpha"])
+        covariance = alpha**2 * jnp.exp(-squares / (2 * rho**2)) + 1e-10 * np.eye(len(squares))
+        return {"rho": rho, "alpha": alpha, "f": jnp.linalg.cholesky(covariance) @ p["z"]}
+
+    def logdensity(p):
+        q = constrain(p)
+        prior = 25 * p["rho"] - 4 * q["rho"] + p["alpha"] - q["alpha"] ** 2 / 8 - jnp.sum(p["z"] ** 2) / 2
+        return jnp.sum(data["k"] * q["f"] - jnp.exp(q["f"])) + prior
+
+    return logdensity, {"rho": 0.0, "alpha": 0.0, "z": np.zeros(len(squares))}, constrain
+
+
+def lynx_hare(data):
+    observed = np.log(np.vstack([data["y_init"], data["y"]]))
+    constrain = lambda p: jax.tree.map(jnp.exp, p)
+
+    def logdensity(p):
+        theta = jnp.exp(p["theta"])
+        growth, meeting = jnp.array([theta[0], -theta[2]]), jnp.array([-theta[1], theta[3]])
+        slope = lambda log_z: growth + meeting * jnp.exp(log_z[::-1])
+
+        def quarter(log_z, _):
+            a = slope(log_z)
+            b = slope(log_z + a / 8)
+            c = slope(log_z + b / 8)
+            log_z += (a + 2 * b + 2 * c + slope(log_z + c / 4)) / 24
+            return log_z, log_z
+
+        path = jax.lax.scan(quarter, p["z_init"], length=4 * len(data["y"]))[1][3::4]
+        prior = normal(theta, np.array([1, 0.05, 1, 0.05]), np.log([0.5, 0.05, 0.5, 0.05])) + p["theta"]
+        prior = prior.sum() + jnp.sum(normal(p["z_init"], np.log(10), 0.0) + normal(p["sigma"], -1, 0.0))
+        return normal(observed, jnp.vstack([p["z_init"], path]), p["sigma"]).sum() + prior
+
+    start = {"theta": np.log([1, 0.05, 1, 0.05]), "z_init": np.log([10.0, 10]), "sigma": np.log([0.4, 0.4])}
+    return logdensity, start, constrain
+
+
+def irt(data):
+    signs, scales = 2 * data["y"] - 1, ["sigma_theta", "sigma_a", "sigma_b"]
+
+    def logdensity(p):
+        logits = jnp.exp(p["log_a"])[:, None] * (p["theta"] - p["b"][:, None])
+        prior = sum(half_cauchy(p[name], 2) for name in scales) - p["mu_b"] ** 2 / 50
+        prior += normal(p["theta"], 0, p["sigma_theta"]).sum() + normal(p["log_a"], 0, p["sigma_a"]).sum()
+        return log_sigmoid(signs * logits).sum() + normal(p["b"], p["mu_b"], p["sigma_b"]).sum() + prior
+
+    items, people = signs.shape
+    start = {"theta": np.zeros(people), "log_a": np.zeros(items), "b": np.zeros(items)}
+    constrain = lambda p: p | {name: jnp.exp(p[name]) for name in scales}
+    return logdensity, start | dict.fromkeys([*scales, "mu_b"], 0.0), constrain
+
+
+EASY = {
     "eight_schools": eight_schools,
     "kidiq": kidiq,
     "arK": ar_k,
@@ -111,6 +208,15 @@ MODELS = {
     "low_dim_gauss_mix": gauss_mix,
     "sblrc": sblrc,
 }
+HARD = {
+    "centred_schools": centred_schools,
+    "rats_data": rats,
+    "radon_mn": radon,
+    "gp_pois_regr": gp_pois,
+    "hudson_lynx_hare": lynx_hare,
+    "irt_2pl": irt,
+}
+MODELS = EASY | HARD
 
 
 def load(folder, name):
@@ -118,7 +224,7 @@ def load(folder, name):
 
     The reference maps names such as "beta[1]", counted from 1, to a `mean` and an `sd`.
     """
-    (path,) = Path(folder).glob(f"{name}-*.json")
+    (path,) = Path(folder).glob(f"{name.replace('centred', 'eight')}-*.json")
     contents = json.loads(path.read_text())
     data = {key: np.asarray(value, float) for key, value in contents["data"].items()}
     return *MODELS[name](data), contents["reference"]

@@ -91,14 +91,14 @@ def accuracy(results, width):
 
 def real_posteriors(folder):
     results, ratios = [], []
-    for name in posteriors.MODELS:
+    for name in posteriors.EASY:
         result, row = compare(folder, name, name)
         results.append(result)
         ratios.append(row.value)
         yield row
     yield Row("posteriordb, geometric mean", np.exp(np.mean(np.log(ratios))), "× sooner than NUTS", 5)
     yield from accuracy(results, "float64")
-    narrow = [in_fresh_process(measure, folder, name, "infer", False) for name in posteriors.MODELS]
+    narrow = [in_fresh_process(measure, folder, name, "infer", False) for name in posteriors.EASY]
     yield from accuracy(narrow, "float32")
     slowing = [np.log(a["first"] / b["first"]) for a, b in zip(narrow, results, strict=True)]
     yield Row("float32, time", np.exp(np.mean(slowing)), "× float64")
