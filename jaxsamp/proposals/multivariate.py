@@ -22,6 +22,34 @@ from jaxsamp.proposals.base import (
 )
 
 
+def student_log_density(square_distance: Any, df: Any, dimension: int, log_det: Any) -> Any:
+    """The multivariate t's log density, from (x − loc)ᵀ Σ⁻¹ (x − loc) and the log determinant of Σ's factor.
+
+    The arguments broadcast together. They may be NumPy or JAX arrays, and NumPy's compile nothing.
+    """
+    xp = special.namespace(square_distance, df, log_det)
+    square_distance, df = xp.asarray(square_distance), xp.asarray(df)
+    constant = special.student_log_constant(df, dimension) - xp.asarray(log_det)
+    df, constant, square_distance = xp.broadcast_arrays(df, constant, square_distance)
+    return constant - (df + dimension) / 2 * xp.log1p(square_distance / df)
+
+
+def student_draw(loc: Any, factor: Any, normals: Any, chi_squares: Any, df: Any) -> Any:
+    """The multivariate t's draw loc + factor @ normals / √(χ² / df), in NumPy or JAX as its arguments are.
+
+    `loc` and `normals` end in an axis of length d and `factor` in two. The axes before them broadcast.
+    """
+    xp = special.namespace(loc, factor, normals, chi_squares, df)
+    multiply = np.matmul if xp is np else matmul
+    if np.ndim(factor) == 2:  # noqa: SIM108 (one product of matrices is much faster than many with a vector)
+        correlated = multiply(normals, factor.T)
+    else:
+        correlated = multiply(factor, normals[..., None])[..., 0]
+    stretch = xp.sqrt(df) / xp.sqrt(chi_squares)
+    loc, correlated, stretch = xp.broadcast_arrays(loc, correlated, stretch[..., None])
+    return loc + correlated * stretch
+
+
 def _vanishing(log_density: Array, x: Any) -> Array:
     """`log_density`, but -inf at an infinite `x`, where whitening gives NaN."""
     x = jnp.asarray(as_real(x, "x"))
@@ -50,9 +78,8 @@ class Elliptical(Proposal):
         factor = self.cholesky if is_traced(self.cholesky) else np.asarray(self.cholesky)
         return multiply(factor, factor.swapaxes(-1, -2))
 
-    def _correlated_normals(self, key: Array, shape: Shape) -> Array:
-        z = random.normal(key, shape + np.shape(self.loc), float_dtype(self))
-        return matmul(z, jnp.tril(self.cholesky).T)
+    def _normals(self, key: Array, shape: Shape) -> Array:
+        return random.normal(key, shape + np.shape(self.loc), float_dtype(self))
 
     def _whiten(self, x: ArrayLike) -> tuple[Array, Array]:
         """The spherical z behind `x`, and the log determinant of the map from z to x."""
@@ -81,7 +108,7 @@ class MultivariateNormal(Elliptical):
     """
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self.loc + self._correlated_normals(key, shape)
+        return self.loc + matmul(self._normals(key, shape), jnp.tril(self.cholesky).T)
 
     @compiled_if_eager
     def log_prob(self, x: ArrayLike) -> Array:
@@ -107,9 +134,10 @@ class MultivariateStudentT(Elliptical):
         super().__init__(loc, covariance)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        half = jnp.asarray(self.df, float_dtype(self)) / 2
-        stretch = jnp.exp((jnp.log(half) - special.log_gamma_draws(key, half, shape)) / 2)
-        return special.keep_finite(self.loc + self._correlated_normals(key, shape) * stretch[..., None])
+        df = jnp.asarray(self.df, float_dtype(self))
+        chi_squares = special.keep_finite(2 * jnp.exp(special.log_gamma_draws(key, df / 2, shape)), True)
+        draws = student_draw(self.loc, jnp.tril(self.cholesky), self._normals(key, shape), chi_squares, df)
+        return special.keep_finite(draws)
 
     @compiled_if_eager
     def log_prob(self, x: ArrayLike) -> Array:
@@ -117,6 +145,5 @@ class MultivariateStudentT(Elliptical):
         df, dimension = jnp.asarray(self.df, z.dtype), z.shape[-1]
         # Far out |z|² overflows, so it is measured in units of the largest entry.
         unit = lax.stop_gradient(jnp.maximum(jnp.abs(z).max(-1) * 1e-12, 1))
-        kernel = jnp.log1p(jnp.square(z / unit[..., None]).sum(-1) / df) + 2 * jnp.log(unit)
-        constant = special.student_log_constant(df, dimension) - log_det
-        return _vanishing(constant - (df + dimension) / 2 * kernel, x)
+        log_density = student_log_density(jnp.square(z / unit[..., None]).sum(-1), df, dimension, log_det)
+        return _vanishing(log_density - (df + dimension) * jnp.log(unit), x)

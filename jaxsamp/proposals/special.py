@@ -16,21 +16,29 @@ _GAMMA_STREAM = np.uint32(0xC2B2AE35)
 _GAMMA_ROUNDS = 64  # each accepts with probability over 0.95
 
 
-def stirling_error(a: Array) -> Array:
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of `values` is a JAX array, and otherwise NumPy, which compiles nothing."""
+    spaces = {value.__array_namespace__() for value in values if hasattr(value, "__array_namespace__")}
+    return next(iter(spaces - {np}), np)
+
+
+def stirling_error(a: Any) -> Any:
     """log Γ(a) − [(a − ½) log a − a + ½ log 2π], which is small where both terms are huge."""
-    small, large = jnp.minimum(a, 16), jnp.maximum(a, 8)
+    xp = namespace(a)
+    small, large = xp.minimum(a, 16), xp.maximum(a, 8)
     series: Any = 0.0
     for coefficient in _STIRLING:
         series = series / (large * large) + coefficient
-    direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - 0.5 * LOG_2PI
-    return jnp.where(a < 10, direct, series / large)
+    log_gamma = np.vectorize(math.lgamma, [small.dtype]) if xp is np else lax.lgamma
+    direct = log_gamma(small) - (small - 0.5) * xp.log(small) + small - 0.5 * LOG_2PI
+    return xp.where(a < 10, direct, series / large)
 
 
-def student_log_constant(df: Array, dimension: int) -> Array:
+def student_log_constant(df: Any, dimension: int) -> Any:
     """The log density of a standard Student-t at its centre."""
-    a, h = df / 2, dimension / 2
-    errors = stirling_error(jnp.stack([a + h, a]))
-    return (a + h - 0.5) * jnp.log1p(h / a) - h + errors[0] - errors[1] - h * LOG_2PI
+    xp, a, h = namespace(df), df / 2, dimension / 2
+    errors = stirling_error(xp.stack([a + h, a]))
+    return (a + h - 0.5) * xp.log1p(h / a) - h + errors[0] - errors[1] - h * LOG_2PI
 
 
 def log1p_square(z: Array) -> Array:

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxsamp import proposals as P
+from jaxsamp.proposals import multivariate
 
 KEY = jax.random.key(0)
 N = 20_000
@@ -155,3 +156,17 @@ def test_correlated_families_have_no_density_at_infinity():
     x = np.array([[np.inf, 0], [1, -np.inf], [np.inf, np.inf], [np.nan, 0]])
     for q in (P.MultivariateNormal([0, 0], np.eye(2)), P.MultivariateStudentT(3, [0, 0], np.eye(2))):
         np.testing.assert_array_equal(q.log_prob(x), [-np.inf, -np.inf, -np.inf, np.nan])
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_the_t_arithmetic_broadcasts_and_stays_in_its_namespace(xp):
+    rng = np.random.default_rng(0)
+    loc, factor = rng.normal(size=(2, 3)), np.tril(rng.uniform(0.5, 1, (2, 3, 3)))
+    normals, chi_squares, df = rng.normal(size=(5, 2, 3)), rng.chisquare(4, (5, 2)), np.array([4.0, 50.0])
+    x = multivariate.student_draw(*map(xp.asarray, (loc, factor, normals, chi_squares, df)))
+    distance = xp.asarray(np.square(normals).sum(-1) * df / chi_squares)
+    log_q = multivariate.student_log_density(distance, df, 3, np.linalg.slogdet(factor)[1])
+    assert x.__array_namespace__() is xp and log_q.__array_namespace__() is xp
+    for k in range(2):
+        expected = stats.multivariate_t(loc[k], factor[k] @ factor[k].T, df[k]).logpdf(x[:, k])
+        np.testing.assert_allclose(log_q[:, k], expected, rtol=1e-4)
