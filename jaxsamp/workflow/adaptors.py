@@ -3,24 +3,16 @@
 import importlib
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.constraints.model import Model
 from jaxsamp.core.checks import check_key
 from jaxsamp.core.status import warn
-from jaxsamp.core.tree import LogDensity, PyTree
-
-
-class Model(NamedTuple):
-    """A `logdensity` on the unconstrained scale, a `position` there, and the map back from one position."""
-
-    logdensity: LogDensity
-    position: PyTree
-    constrain: Callable[[PyTree], PyTree]
 
 
 def from_numpyro(key: Array, model_fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
