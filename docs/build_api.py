@@ -6,10 +6,8 @@ from pathlib import Path
 
 import jaxsamp as js
 
-MODULES = {
-    "js": js,
-    **{f"js.{name}": getattr(js, name) for name in ("jumps", "proposals", "bounds", "diagnostics")},
-}
+SUBMODULES = ("jumps", "proposals", "bounds", "diagnostics", "constraints")
+MODULES = {"js": js} | {f"js.{name}": getattr(js, name) for name in SUBMODULES}
 
 
 def public(prefix):

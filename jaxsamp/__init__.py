@@ -1,6 +1,7 @@
 """Pure init/step samplers for JAX: Metropolis-Hastings, Gibbs, rejection, A* and importance sampling."""
 
-from jaxsamp import bounds, diagnostics, jumps, proposals
+from jaxsamp import bounds, constraints, diagnostics, jumps, proposals
+from jaxsamp.constraints.model import unconstrain
 from jaxsamp.core.status import SamplingError, SamplingWarning, Status
 from jaxsamp.exact import astar, poisson_process, rejection, tilt
 from jaxsamp.importance import check_proposal, importance_sample, iterated_sir, resample, sir, tune
@@ -19,6 +20,7 @@ __all__ = [
     "bounds",
     "check_conditionals",
     "check_proposal",
+    "constraints",
     "cycle",
     "diagnostics",
     "draw",
@@ -40,4 +42,5 @@ __all__ = [
     "sir",
     "tilt",
     "tune",
+    "unconstrain",
 ]

@@ -7,7 +7,18 @@ import jaxsamp as js
 from docs import build_api
 
 PACKAGE = Path(js.__file__).parent
-LAYERS = ["core", "proposals", "bounds diagnostics jumps", "mcmc", "exact", "importance", "run", "workflow"]
+LAYERS = [
+    "core",
+    "proposals",
+    "bounds diagnostics jumps",
+    "constraints",
+    "mcmc",
+    "exact",
+    "importance",
+    "run",
+    "tempering",
+    "workflow",
+]
 
 
 def python(*arguments, **options):
