@@ -1,23 +1,26 @@
-"""The kernel protocol: BlackJAX's `init` and `step`, plus optional hooks that runners and combinators use."""
+"""The kernel protocol: BlackJAX's `init` and `step`, and what runners and combinators may also ask."""
 
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsamp.core.adaptation import Adaptation
 from jaxsamp.core.noise import Noise, NoisePlan
+from jaxsamp.core.part import Part
+from jaxsamp.core.report import Path, Report, Totals
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import Node, PyTree, as_arrays, as_function
-from jaxsamp.core.warmup import Clock
-
-# Where an update sits in a composed kernel: a Gibbs block's name or names, or an index in `cycle` or `mix`.
-Path: TypeAlias = tuple[Any, ...]
+from jaxsamp.core.tree import PyTree, as_arrays, as_function
 
 
 class State(NamedTuple):
-    """A point and its log density."""
+    """A point and its log density.
+
+    >>> js.extend.State(2.0, -2.0).position
+    2.0
+    """
 
     position: PyTree
     logdensity: Array
@@ -41,8 +44,15 @@ class SweepInfo(NamedTuple):
     is_active: dict[Any, Array]
 
 
-class Kernel(Node):
-    """A sampler. A subclass writes `init` and `transition`, and `noise` if it can name its random inputs."""
+class Kernel(Part):
+    """A sampler. A subclass writes `init` and `transition`; the other methods are optional.
+
+    It is a pytree of its attributes. Hold a function as `as_function(function, name)`, and name in the class
+    attribute `static` whatever else is not an array. `replace(**changes)` makes an altered copy.
+
+    A state has `.position` and `.logdensity`. An info may have `.status`, `.acceptance_rate` and `.is_accepted`,
+    and `.statistics`: a pytree of numbers that `js.sample` sums for `report`.
+    """
 
     def init(self, position: PyTree, rng_key: Array | None = None) -> Any:
         """The state at `position`."""
@@ -64,45 +74,35 @@ class Kernel(Node):
         """`step` with its random inputs given, and so deterministic."""
         raise NotImplementedError
 
-    def _enter(self, state: State) -> Any:
-        """This kernel's state at a point whose log density is known."""
+    def adopt(self, state: State) -> Any:
+        """`init` at a point whose log density is known, as when another kernel has just moved the chain."""
         return self.init(state.position)
 
-    def _prepared(
-        self, state: Any, num_chains: int
-    ) -> tuple["Kernel", Callable[[Any], Any], Callable[[Any], Any]]:
-        """The same kernel as it runs fastest, perhaps on a state with fewer leaves, and the maps there and back."""
+    def adaptation(self) -> Adaptation | None:
+        """What tunes this kernel in warm-up, if anything does. Its `final` returns a kernel."""
+        return None
+
+    def report(self, states: Any, totals: Totals) -> Report:
+        """What to say of a finished run. It is never traced.
+
+        `states` are the chains' last, on the first axis; within `cycle` or `mix` they are plain `State`s. `totals`
+        has the `num_steps` of all chains after warm-up, their mean `acceptance_rate`, and each chain's summed
+        `statistics`.
+        """
+        return Report()
+
+    def packed(self, state: Any) -> tuple["Kernel", Callable[[Any], Any], Callable[[Any], Any]]:
+        """The same kernel on a state with fewer leaves, which runs faster, and the maps there and back.
+
+        Its noise and its adaptation's tuning must be those of this kernel.
+        """
         return self, lambda state: state, lambda state: state
-
-    def _start_tuning(self, position: PyTree, num_draws: int) -> PyTree:
-        """All that warm-up will change, given `num_draws` over all chains. Without leaves, nothing adapts."""
-        return None
-
-    def _tune(self, tuning: PyTree, positions: PyTree, infos: Any, clock: Clock) -> PyTree:
-        """Learn from one step of all chains, which lie along the last axis."""
-        return tuning
-
-    def _tuned(self, tuning: PyTree) -> "Kernel":
-        """This kernel with what `tuning` has learnt."""
-        return self
-
-    def _advice(self, path: Path, acceptance_rate: float) -> str | None:
-        """What to change, if that acceptance rate is a bad one for the update at `path`."""
-        return None
-
-    def _doubts(self, positions: PyTree) -> list[str]:
-        """Warnings about the kernel itself, judged at the chains' `positions` after a run."""
-        return []
-
-    def _fixed_names(self, position: PyTree) -> set[str]:
-        """The entries of a dict position that may rightly never move."""
-        return set()
 
 
 class Foreign(Kernel):
     """Any object with `init` and `step`, such as a BlackJAX algorithm."""
 
-    _static = ("_takes_key",)
+    static = ("_takes_key",)
 
     def __init__(self, algorithm: Any) -> None:
         parameters = inspect.signature(algorithm.init).parameters.values()
@@ -148,13 +148,18 @@ def as_info(info: Any) -> Info:
     return Info(jnp.asarray(getattr(info, "status", 0), jnp.int32), jnp.mean(rate), jnp.any(is_accepted))
 
 
-def updates(info: Any, path: Path = (), is_active: Any = True) -> Iterator[tuple[Path, Info, Any]]:
-    """Each innermost update of a step: its path, its info, and whether it ran."""
+def innermost(info: Any, path: Path = (), is_active: Any = True) -> Iterator[tuple[Path, Any, Any]]:
+    """Each innermost update of a step: its path, its own info, and whether it ran."""
     if isinstance(info, SweepInfo):
         for label, inner in info.blocks.items():
-            yield from updates(inner, (*path, label), is_active & info.is_active[label])
+            yield from innermost(inner, (*path, label), is_active & info.is_active[label])
     else:
-        yield path, as_info(info), is_active
+        yield path, info, is_active
+
+
+def updates(info: Any) -> Iterator[tuple[Path, Info, Any]]:
+    """`innermost`, with each info as an `Info`."""
+    return ((path, as_info(own), is_active) for path, own, is_active in innermost(info))
 
 
 def describe(path: Path) -> str:

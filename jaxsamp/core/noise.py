@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamp.core import random
+from jaxsamp.core.checks import check_choice
 from jaxsamp.core.tree import PyTree
 
 
@@ -18,16 +19,41 @@ from jaxsamp.core.tree import PyTree
 class Noise:
     """A request for random numbers. A pytree of these is answered by the same pytree of arrays.
 
-    `bits` are uint32, and `key` is one JAX key for code that draws its own numbers.
+    Args:
+        kind: "normal", "uniform", "log_uniform", "bits" (uint32), or "key" for code that draws its own numbers.
+        shape, dtype: Those of one chain's array.
+        shared: Whether `js.sample` gives every chain the same numbers, on all devices. A loop whose length
+            depends on these alone is one loop for all chains. `kernel.step` draws them from its key like the rest.
+
+    >>> js.extend.Noise("normal", (3,)).repeated((5,)).shape
+    (5, 3)
     """
 
     kind: Literal["normal", "uniform", "log_uniform", "bits", "key"]
     shape: tuple[int, ...] = ()
-    dtype: Any = np.dtype(np.float32)
+    dtype: Any = np.float32
+    shared: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice(self.kind, "kind", (*_DECODERS, "key"))
+        if not isinstance(self.shape, tuple):
+            raise TypeError(f"shape must be a tuple, as in (3,), but got {self.shape!r}.")
+        dtype = jax.dtypes.canonicalize_dtype(self.dtype)
+        if self.kind not in ("bits", "key") and not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(f"dtype must be a float type for {self.kind} noise, but got {dtype}.")
+        object.__setattr__(self, "dtype", dtype)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def repeated(self, shape: tuple[int, ...]) -> "Noise":
+        """The request of an array of copies of a kernel. Shared noise stays as it is: `vmap` it with axis None."""
+        return self if self.shared else dataclasses.replace(self, shape=shape + self.shape)
+
+
+# Shared noise is that of a chain which no run has.
+_SHARED_CHAIN = np.uint32(2**32 - 1)
 
 
 _DECODERS: dict[str, Callable[[random.Words, Any], Array]] = {
@@ -43,20 +69,23 @@ class NoisePlan:
 
     def __init__(self, request: PyTree) -> None:
         self._leaves, self._structure = jax.tree.flatten(request)
-        self._widths: dict[tuple[str, np.dtype], int] = {}
+        self._widths: dict[tuple[str, np.dtype, bool], int] = {}
         self._places = []
         for leaf in self._leaves:
+            if not isinstance(leaf, Noise):
+                raise TypeError(f"noise must return a pytree of js.extend.Noise, but it holds {leaf!r}.")
             raw = leaf.kind in ("bits", "key")
-            group = ("bits", np.dtype(np.uint32)) if raw else (leaf.kind, np.dtype(leaf.dtype))
+            group = ("bits" if raw else leaf.kind, np.dtype(np.uint32 if raw else leaf.dtype), leaf.shared)
             start = self._widths.get(group, 0)
             self._widths[group] = start + leaf.size * (2 if leaf.kind == "key" else 1)
             self._places.append((list(self._widths).index(group), slice(start, self._widths[group])))
         self.width = sum(self._widths.values())
+        self.chain_axes = [None if is_shared else -1 for *_, is_shared in self._widths]
 
-    def _groups(self) -> Iterator[tuple[str, np.dtype, int, int]]:
+    def _groups(self) -> Iterator[tuple[str, np.dtype, bool, int, int]]:
         start = 0
-        for (kind, dtype), width in self._widths.items():
-            yield kind, dtype, start, width
+        for group, width in self._widths.items():
+            yield *group, start, width
             start += width
 
     def unpack(self, rows: list[Array]) -> PyTree:
@@ -74,7 +103,7 @@ class NoisePlan:
         """The noise of one step of one chain."""
         groups = self._groups()
         return self.unpack(
-            [_DECODERS[kind](random.words(key, n, at), dtype) for kind, dtype, at, n in groups]
+            [_DECODERS[kind](random.words(key, n, at), dtype) for kind, dtype, _, at, n in groups]
         )
 
     def block(
@@ -87,23 +116,24 @@ class NoisePlan:
         A float32 normal is made with that of the next step, as one complex number, which halves the work.
         """
         blocks = []
-        for kind, dtype, start, width in self._groups():
+        for kind, dtype, is_shared, start, width in self._groups():
+            first, count = (_SHARED_CHAIN, 1) if is_shared else (first_chain, num_chains)
             paired = kind == "normal" and dtype == np.float32
             stride = 2 if paired else 1
-            shape = (num_steps // stride, width, num_chains)
+            shape = (num_steps // stride, width, count)
             # A flat counter keeps XLA's vector loop full, however few the chains.
             flat = lax.iota(np.uint32, math.prod(shape))
-            row, chain = lax.div(flat, np.uint32(num_chains)), lax.rem(flat, np.uint32(num_chains))
+            row, chain = lax.div(flat, np.uint32(count)), lax.rem(flat, np.uint32(count))
             offset, index = lax.div(row, np.uint32(width)), lax.rem(row, np.uint32(width))
             key = (seed[0] + step[0], seed[1] + np.uint32(start) + index)
-            bits = random.threefry(key, (step[1] + offset * np.uint32(stride), chain + first_chain))
+            bits = random.threefry(key, (step[1] + offset * np.uint32(stride), chain + first))
             values = lax.complex(*random.to_normal_pair(bits)) if paired else _DECODERS[kind](bits, dtype)
-            blocks.append(values.reshape(shape))
+            blocks.append(values.reshape(shape[:2] if is_shared else shape))
         return blocks
 
     @staticmethod
     def rows(blocks: list[Array], offset: Array) -> list[Array]:
-        """One step out of `block`: a (number, chain) array for each group."""
+        """One step out of `block`: a (number, chain) array for each group, or a vector if it is shared."""
 
         def row(block: Array) -> Array:
             if not jnp.iscomplexobj(block):

@@ -1,44 +1,79 @@
 """What Metropolis-Hastings needs from a jump."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsamp.core.adaptation import Adaptation
 from jaxsamp.core.noise import Noise
+from jaxsamp.core.part import Part
+from jaxsamp.core.report import Report, Totals
 from jaxsamp.core.tree import Node, PyTree, is_float, named_leaves
 
+Evaluate: TypeAlias = Callable[[PyTree], Any]
 
-class Jump(Node):
-    """A conditional distribution J(y | x) that knows its own Hastings term.
 
-    `x` and `y` are states: they have `.position`, and `.gradient` if the jump sets `_uses_gradient`.
+class Move(NamedTuple):
+    """What `Jump.propose` returns. A plain pair of the first two will do.
+
+    Attributes:
+        state: The proposed state y, from `evaluate`.
+        log_hastings: log J(x | y) - log J(y | x).
+        status: A `js.Status` code of the jump's own, such as `DIVERGENCE`.
+        details: Any pytree. It becomes `info.details`, where the jump's adaptation can read it.
+        statistics: A pytree of numbers, which `js.sample` sums for the jump's `report`.
+
+    >>> js.extend.Move(js.extend.State(2.0, -2.0), 0.0).status
+    0
     """
 
-    _uses_gradient: ClassVar[bool] = False
+    state: Any
+    log_hastings: Any
+    status: Any = 0
+    details: PyTree = None
+    statistics: PyTree = None
 
-    def _check(self, position: PyTree) -> None:
-        """Refuse a position that this jump cannot move."""
 
-    def _noise(self, position: PyTree) -> PyTree:
+class Jump(Part):
+    """A conditional distribution J(y | x) that knows its own Hastings term. A subclass writes `propose`.
+
+    It is a pytree of its attributes, as a `Kernel` is. States have `.position` and `.logdensity`, and also
+    `.gradient` if the class sets `uses_gradient = True`.
+    """
+
+    uses_gradient: ClassVar[bool] = False
+
+    def check(self, position: PyTree) -> None:
+        """Raise if this jump cannot move such a position. Only its shapes and types can be read."""
+
+    def noise(self, position: PyTree) -> PyTree:
+        """The random inputs of `propose`, as a pytree of `Noise`. The default is one key."""
         return Noise("key")
 
-    def _move(self, noise: PyTree, x: Any) -> PyTree:
-        """A position drawn from J(. | x)."""
+    def propose(self, noise: PyTree, state: Any, evaluate: Evaluate) -> tuple[Any, ...]:
+        """A state drawn from J(. | state) and the log Hastings term, or a `Move`.
+
+        `evaluate(position)` gives the state at any position, and may be called any number of times.
+        """
         raise NotImplementedError
 
-    def _log_hastings(self, noise: PyTree, x: Any, y: Any) -> Any:
-        """log J(x | y) - log J(y | x)."""
-        raise NotImplementedError
+    def adaptation(self, rule: str) -> Adaptation | None:
+        """What tunes this jump under the "metropolis" or "barker" rule, if anything. Its `final` returns a jump."""
+        return None
 
-    def _is_valid(self) -> Any:
-        """Whether the parameters are in range. The constructor cannot see traced ones."""
-        return True
+    def report(self, states: Any, totals: Totals) -> Report:
+        """As `Kernel.report`. Under Barker's rule the acceptance rate is doubled, to compare with Metropolis's."""
+        if totals.acceptance_rate < 0.02:
+            return Report(
+                advice="nearly every proposal is rejected. Use a jump that stays closer to the target."
+            )
+        return Report()
 
-    def _advice(self, acceptance_rate: float) -> str | None:
-        if acceptance_rate < 0.02:
-            return "nearly every proposal is rejected. Use a jump that stays closer to the target."
+    def packed(self, position: PyTree) -> "Jump | None":
+        """The same jump for the position's leaves joined into one vector, if there is one. It runs faster."""
         return None
 
 

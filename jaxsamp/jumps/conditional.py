@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.core.tree import Node, PyTree, as_function, is_traced
+from jaxsamp.core.part import Part
+from jaxsamp.core.tree import PyTree, as_function, is_traced
 from jaxsamp.jumps.base import as_jump
 
 
-class Exact(Node):
+class Exact(Part):
     """A draw from the block's full conditional: `sample(key, position) -> block value`. Always accepted.
 
     Nothing corrects a wrong conditional, so test yours with `js.check_conditionals`.
@@ -26,7 +27,7 @@ class Exact(Node):
         self.sample = as_function(sample, "sample")
 
 
-class Approximate(Node):
+class Approximate(Part):
     """A draw from an approximation g of the full conditional, with the Metropolis correction.
 
     `sample(key, position)` draws from g, and `log_prob(value, position)` is its log density. The draw is
@@ -47,14 +48,14 @@ class Approximate(Node):
         self.log_prob = as_function(log_prob, "log_prob")
 
 
-class Enumerate(Node):
+class Enumerate(Part):
     """An exact draw of a discrete scalar, by evaluating the joint density at each of `values`.
 
     >>> js.jumps.Enumerate(range(3)).values
     array([0, 1, 2])
     """
 
-    _static = ("_limits",)
+    static = ("_limits",)
 
     def __init__(self, values: Any) -> None:
         self.values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
@@ -69,7 +70,7 @@ class Enumerate(Node):
         self._limits = () if is_traced(values) else (self.values.min().item(), self.values.max().item())
 
 
-class Elementwise(Node):
+class Elementwise(Part):
     """Conditionally independent entries, all updated at once and accepted one by one.
 
     Args:

@@ -1,4 +1,4 @@
-"""Jumps that add Gaussian noise. These are the ones that warm-up can tune."""
+"""Jumps that add Gaussian noise."""
 
 from typing import Any
 
@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core.adaptation import Adaptation
 from jaxsamp.core.checks import check_covariance, check_positive
 from jaxsamp.core.noise import Noise
+from jaxsamp.core.report import Report, Totals
+from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import (
     PyTree,
     float_dtype,
@@ -20,7 +23,8 @@ from jaxsamp.core.tree import (
     size,
     unravel,
 )
-from jaxsamp.jumps.base import Jump
+from jaxsamp.jumps.base import Evaluate, Jump, Move
+from jaxsamp.jumps.covariance import CovarianceAdaptation
 
 
 def _factor(covariance: Any) -> Any:
@@ -39,7 +43,7 @@ def _factor(covariance: Any) -> Any:
 class Gaussian(Jump):
     """Noise `_scale * (_factor @ z)` on the flattened position. `_factor` is a matrix, a diagonal or None."""
 
-    _static = ("adapt",)
+    static = ("adapt",)
     _parameter = "scale"
 
     def __init__(self, scale: PyTree, covariance: Any, adapt: bool) -> None:
@@ -60,7 +64,7 @@ class Gaussian(Jump):
         """The most efficient acceptance rate under the Metropolis rule."""
         raise NotImplementedError
 
-    def _check(self, position: PyTree) -> None:
+    def check(self, position: PyTree) -> None:
         for name, leaf in named_leaves(position, "position"):
             if not is_float(leaf):
                 raise TypeError(
@@ -104,15 +108,24 @@ class Gaussian(Jump):
     def _shift(self, position: PyTree, z: Array) -> PyTree:
         return unravel(ravel(position) + self._flat_scale(position) * self._times_factor(z), position)
 
-    def _noise(self, position: PyTree) -> Noise:
+    def noise(self, position: PyTree) -> Noise:
         return Noise("normal", (size(position),), float_dtype(position))
 
-    def _is_valid(self) -> Array:
+    def _status(self) -> Array:
         spreads = jax.tree.leaves(self._scale)
         if self._factor is not None:
             spreads.append(self._factor if self._factor.ndim == 1 else jnp.diagonal(self._factor))
         values = ravel(spreads)
-        return jnp.all((values > 0) & (values < jnp.inf))
+        return flag(~jnp.all((values > 0) & (values < jnp.inf)), Status.INVALID_PARAMETER)
+
+    def adaptation(self, rule: str) -> Adaptation | None:
+        return CovarianceAdaptation(self, rule) if self.adapt else None
+
+    def packed(self, position: PyTree) -> Jump:
+        return self.replace(_scale=self._flat_scale(position))
+
+    def report(self, states: Any, totals: Totals) -> Report:
+        return Report(advice=self._advice(totals.acceptance_rate))
 
     def _advice(self, acceptance_rate: float) -> str | None:
         remedy = "lengthen warm-up" if self.adapt else "set adapt=True"
@@ -154,11 +167,8 @@ class RandomWalk(Gaussian):
     def _target_rate(self, dimension: int) -> float:
         return 0.234 + 0.206 / dimension
 
-    def _move(self, noise: Array, x: Any) -> PyTree:
-        return self._shift(x.position, noise)
-
-    def _log_hastings(self, noise: Array, x: Any, y: Any) -> float:
-        return 0.0
+    def propose(self, noise: Array, state: Any, evaluate: Evaluate) -> Move:
+        return Move(evaluate(self._shift(state.position, noise)), 0.0, self._status())
 
 
 class Langevin(Gaussian):
@@ -177,7 +187,7 @@ class Langevin(Gaussian):
     diffusions.
     """
 
-    _uses_gradient = True
+    uses_gradient = True
     _parameter = "step_size"
 
     def __init__(self, step_size: PyTree = 0.1, *, covariance: Any = None, adapt: bool = True) -> None:
@@ -196,10 +206,8 @@ class Langevin(Gaussian):
         """The mean of the move from x, in units of the noise."""
         return self._times_factor(self._flat_scale(x.position) * ravel(x.gradient) / 2, transpose=True)
 
-    def _move(self, noise: Array, x: Any) -> PyTree:
-        return self._shift(x.position, noise + self._drift(x))
-
-    def _log_hastings(self, noise: Array, x: Any, y: Any) -> Array:
-        # The noise that would lead back from y is -(noise + drift).
-        drift = self._drift(x) + self._drift(y)
-        return -jnp.sum(drift * (noise + drift / 2))
+    def propose(self, noise: Array, state: Any, evaluate: Evaluate) -> Move:
+        proposed = evaluate(self._shift(state.position, noise + self._drift(state)))
+        # The noise that would lead back is -(noise + drift).
+        drift = self._drift(state) + self._drift(proposed)
+        return Move(proposed, -jnp.sum(drift * (noise + drift / 2)), self._status())

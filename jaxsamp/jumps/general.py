@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.core.checks import check_count, evaluate
+from jaxsamp.core import checks
 from jaxsamp.core.noise import Noise
+from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import PyTree, as_function, is_float, is_traced, named_leaves, size, unravel
-from jaxsamp.jumps.base import Jump, conform
+from jaxsamp.jumps.base import Evaluate, Jump, Move, conform
 from jaxsamp.proposals.base import as_proposal
 
 
@@ -28,9 +29,9 @@ class IntegerWalk(Jump):
     """
 
     def __init__(self, max_step: int = 1) -> None:
-        self.max_step = max_step if is_traced(max_step) else check_count(max_step, "max_step")
+        self.max_step = max_step if is_traced(max_step) else checks.check_count(max_step, "max_step")
 
-    def _check(self, position: PyTree) -> None:
+    def check(self, position: PyTree) -> None:
         for name, leaf in named_leaves(position, "position"):
             if is_float(leaf):
                 raise TypeError(
@@ -38,11 +39,11 @@ class IntegerWalk(Jump):
                     "than 0.0, or give the floats a js.gibbs block of their own."
                 )
 
-    def _noise(self, position: PyTree) -> tuple[Noise, Noise]:
+    def noise(self, position: PyTree) -> tuple[Noise, Noise]:
         count = size(position)
         return Noise("bits", (count,)), Noise("bits", (count + 1 if count > 1 else 0,))
 
-    def _move(self, noise: tuple[Array, Array], x: Any) -> PyTree:
+    def propose(self, noise: tuple[Array, Array], state: Any, evaluate: Evaluate) -> Move:
         bits, choice = noise
         length = ((bits >> 1) % jnp.asarray(self.max_step, np.uint32)).astype(np.int32) + 1
         steps = jnp.where((bits & 1) == 1, length, -length)
@@ -50,13 +51,8 @@ class IntegerWalk(Jump):
             choice = choice % np.uint32(len(bits))
             steps *= (choice[1:] == 0) | (jnp.arange(len(bits), dtype=np.uint32) == choice[0])
         add = lambda leaf, step: leaf ^ step if leaf.dtype == bool else leaf + step
-        return jax.tree.map(add, x.position, unravel(steps, x.position))
-
-    def _log_hastings(self, noise: PyTree, x: Any, y: Any) -> float:
-        return 0.0
-
-    def _is_valid(self) -> Any:
-        return self.max_step >= 1
+        position = jax.tree.map(add, state.position, unravel(steps, state.position))
+        return Move(evaluate(position), 0.0, flag(self.max_step < 1, Status.INVALID_PARAMETER))
 
 
 class Independent(Jump):
@@ -73,11 +69,10 @@ class Independent(Jump):
     def __init__(self, proposal: Any) -> None:
         self.proposal = as_proposal(proposal, "proposal")
 
-    def _move(self, noise: Array, x: Any) -> PyTree:
-        return conform(self.proposal.sample(noise), x.position, "The jump's proposal")
-
-    def _log_hastings(self, noise: Array, x: Any, y: Any) -> Array:
-        return self.proposal.log_prob(x.position) - self.proposal.log_prob(y.position)
+    def propose(self, noise: Array, state: Any, evaluate: Evaluate) -> Move:
+        x = state.position
+        y = conform(self.proposal.sample(noise), x, "The jump's proposal")
+        return Move(evaluate(y), self.proposal.log_prob(x) - self.proposal.log_prob(y))
 
 
 class Symmetric(Jump):
@@ -89,11 +84,9 @@ class Symmetric(Jump):
     def __init__(self, sample: Callable[[Array, PyTree], PyTree]) -> None:
         self.sample = as_function(sample, "sample")
 
-    def _move(self, noise: Array, x: Any) -> PyTree:
-        return conform(self.sample(noise, x.position), x.position, "The jump's sample function")
-
-    def _log_hastings(self, noise: Array, x: Any, y: Any) -> Any:
-        return 0.0
+    def propose(self, noise: Array, state: Any, evaluate: Evaluate) -> Move:
+        y = conform(self.sample(noise, state.position), state.position, "The jump's sample function")
+        return Move(evaluate(y), 0.0)
 
 
 class Custom(Symmetric):
@@ -113,8 +106,9 @@ class Custom(Symmetric):
         super().__init__(sample)
         self.log_prob = as_function(log_prob, "log_prob")
 
-    def _log_hastings(self, noise: Array, x: Any, y: Any) -> Array:
+    def propose(self, noise: Array, state: Any, evaluate: Evaluate) -> Move:
         def log_jump(to: Any, start: Any) -> Array:
-            return evaluate(lambda end: self.log_prob(end, start.position), to.position, "log_prob")
+            return checks.evaluate(lambda end: self.log_prob(end, start.position), to.position, "log_prob")
 
-        return log_jump(x, y) - log_jump(y, x)
+        proposed = super().propose(noise, state, evaluate).state
+        return Move(proposed, log_jump(state, proposed) - log_jump(proposed, state))

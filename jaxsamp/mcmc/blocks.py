@@ -3,31 +3,31 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core.adaptation import Adaptation, Nested
 from jaxsamp.core.checks import evaluate
-from jaxsamp.core.kernel import Info, Path, State, as_info, as_kernel
+from jaxsamp.core.kernel import Info, State, as_info, as_kernel
 from jaxsamp.core.noise import Noise
+from jaxsamp.core.report import Report, Totals
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import LogDensity, PyTree, is_float, select, size
-from jaxsamp.core.warmup import Clock
 from jaxsamp.jumps.base import conform
 from jaxsamp.jumps.conditional import Enumerate, Exact
-from jaxsamp.mcmc import adaptation
-from jaxsamp.mcmc.accept import accept, choose
-from jaxsamp.mcmc.metropolis import MetropolisHastings
+from jaxsamp.mcmc.acceptance import accept, choose
+from jaxsamp.mcmc.metropolis import MetropolisHastings, state_at
 from jaxsamp.mcmc.sweep import Update
 
 
 class Block(Update):
     """A name, whose value is that entry of the position, or a tuple of names, whose value is a dict."""
 
-    _static = ("label",)
+    static = ("label",)
 
     def __init__(self, label: Any, update: Any) -> None:
         self.label, self.update = label, update
@@ -95,8 +95,14 @@ class Block(Update):
         """As `apply`, but it returns the block's value alone."""
         raise NotImplementedError
 
-    def fixed_names(self, position: PyTree) -> set[str]:
-        return set(position) - (set() if self.may_be_certain(position) else set(self.names))
+    def report(self, states: State, totals: Totals) -> Report:
+        moving = () if self.may_be_certain(states.position) else self.names
+        own = self.own_report(State(self.get(states.position), states.logdensity), totals)
+        return own._replace(fixed=set(states.position) - set(moving))
+
+    def own_report(self, states: State, totals: Totals) -> Report:
+        """The part of `report` that depends on the kind of update. The states hold the block's value alone."""
+        return Report()
 
     def may_be_certain(self, position: PyTree) -> bool:
         """Whether this draws labels from their full conditional, so that one which never changes is not stuck."""
@@ -109,32 +115,29 @@ class JumpBlock(Block):
     @property
     def reads_logdensity(self) -> bool:
         # A gradient depends on the other blocks, so it is computed afresh, and the value comes with it.
-        return not self.update._uses_gradient
+        return not self.update.uses_gradient
 
     def check_value(self, position: PyTree) -> None:
-        self.update._check(self.get(position))
+        self.update.check(self.get(position))
 
     def noise(self, state: State) -> PyTree:
-        return self.update._noise(self.get(state.position)), Noise("log_uniform", (), state.logdensity.dtype)
+        return self.update.noise(self.get(state.position)), Noise("log_uniform", (), state.logdensity.dtype)
 
     def move(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
         kernel = MetropolisHastings(self.conditional(target, position), self.update)
-        state, info = kernel.transition(noise, kernel._enter(State(self.get(position), logdensity)))
+        state, info = kernel.transition(noise, kernel.adopt(State(self.get(position), logdensity)))
         return state.position, state.logdensity, info
 
-    def start_tuning(self, position: PyTree, num_draws: int) -> PyTree:
-        with self.named_errors():
-            return adaptation.start(self.update, self.get(position), num_draws)
+    def adaptation(self) -> Adaptation | None:
+        inner = self.update.adaptation("metropolis")
+        return inner and Nested(self, "update", inner)
 
-    def tune(self, tuning: PyTree, positions: PyTree, infos: Info, clock: Clock) -> PyTree:
-        values = self.get(positions)
-        return adaptation.learn(self.update, tuning, values, infos.acceptance_rate, clock, "metropolis")
+    def own_state(self, target: Any, state: State) -> Any:
+        kernel = MetropolisHastings(self.conditional(target, state.position), self.update)
+        return kernel.adopt(State(self.get(state.position), state.logdensity))
 
-    def tuned(self, tuning: PyTree) -> Self:
-        return self._replace(update=adaptation.apply(self.update, tuning))
-
-    def advice(self, path: Path, acceptance_rate: float) -> str | None:
-        return self.update._advice(acceptance_rate)
+    def own_report(self, states: State, totals: Totals) -> Report:
+        return self.update.report(states, totals)
 
 
 class ExactBlock(Block):
@@ -161,11 +164,10 @@ class ApproximateBlock(ExactBlock):
             return evaluate(lambda value: self.update.log_prob(value, given), self.get(to), "log_prob")
 
         moved = self.put(position, self.draw(noise[0], position))
-        proposed = evaluate(target, moved)
-        logdensity, info = accept(
-            noise[1], logdensity, proposed, log_g(position, moved) - log_g(moved, position)
-        )
-        return select(info.is_accepted, self.get(moved), self.get(position)), logdensity, info
+        proposed = state_at(self.conditional(target, position), self.get(moved), False)
+        log_hastings = log_g(position, moved) - log_g(moved, position)
+        state, info = accept(noise[1], State(self.get(position), logdensity), proposed, log_hastings)
+        return state.position, state.logdensity, info
 
 
 def enumerated_values(update: Any, value: Any) -> Array:

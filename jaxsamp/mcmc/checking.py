@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core.checks import check_count, check_key, evaluate
+from jaxsamp.core.fusion import select_rows
 from jaxsamp.core.kernel import State
 from jaxsamp.core.noise import NoisePlan
 from jaxsamp.core.random import generator
@@ -16,8 +17,8 @@ from jaxsamp.core.status import SamplingError
 from jaxsamp.core.tree import LogDensity, PyTree, is_traced
 from jaxsamp.jumps.gaussian import Gaussian
 from jaxsamp.mcmc.blocks import ApproximateBlock, ExactBlock
-from jaxsamp.mcmc.elementwise import ElementwiseBlock, select_entries
-from jaxsamp.mcmc.exchange import disagreement
+from jaxsamp.mcmc.elementwise import ElementwiseBlock
+from jaxsamp.mcmc.exchangeability import disagreement
 from jaxsamp.mcmc.gibbs import gibbs
 
 _PROBED_SWEEPS = (2, 10, 40)
@@ -116,7 +117,7 @@ def _terms_problems(
         if isinstance(block.update.jump, Gaussian):
             moved = jax.tree.map(lambda x, y: x + (1e-3 ** u[0] * (y - x)).astype(x.dtype), value, moved)
         is_moved = u[2:].reshape(terms.shape) < (0.5 / terms.size) ** u[1]
-        after = evaluate(target, block.put(position, select_entries(is_moved, moved, value)))
+        after = evaluate(target, block.put(position, select_rows(is_moved, moved, value)))
         claimed = jnp.sum(jnp.where(is_moved, block.terms(position, moved) - terms, 0))
         rounding = jnp.finfo(before.dtype).eps * (jnp.abs(before) + jnp.sum(jnp.abs(terms)))
         return after - before, claimed, rounding

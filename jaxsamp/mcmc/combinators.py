@@ -1,17 +1,18 @@
 """Kernels made of other kernels."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.core.kernel import Foreign, Kernel, Path, State, as_kernel
+from jaxsamp.core.adaptation import Adaptation, Nested
+from jaxsamp.core.kernel import Foreign, Kernel, State, as_kernel
 from jaxsamp.core.noise import Noise
+from jaxsamp.core.report import Report, Totals
 from jaxsamp.core.tree import PyTree, is_traced
-from jaxsamp.core.warmup import Clock
 from jaxsamp.jumps.base import conform
 from jaxsamp.mcmc.sweep import Sweep, Update
 
@@ -19,13 +20,13 @@ from jaxsamp.mcmc.sweep import Sweep, Update
 class _Member(Update):
     """A whole kernel. Its state is rebuilt at each turn, reusing the log density only if `is_shared`."""
 
-    _static = ("is_shared",)
+    static = ("is_shared",)
 
     def __init__(self, kernel: Kernel, is_shared: bool) -> None:
         self.kernel, self.is_shared = kernel, is_shared
 
     def _enter(self, key: Array | None, state: State) -> Any:
-        return self.kernel._enter(state) if self.is_shared else self.kernel.init(state.position, key)
+        return self.kernel.adopt(state) if self.is_shared else self.kernel.init(state.position, key)
 
     def noise(self, state: State) -> PyTree:
         if isinstance(self.kernel, Foreign):
@@ -37,20 +38,15 @@ class _Member(Update):
         state, info = self.kernel.transition(noise[1], self._enter(noise[0], State(position, logdensity)))
         return conform(state.position, position, "A kernel"), state.logdensity, info
 
-    def start_tuning(self, position: PyTree, num_draws: int) -> PyTree:
-        return self.kernel._start_tuning(position, num_draws)
+    def adaptation(self) -> Adaptation | None:
+        inner = self.kernel.adaptation()
+        return inner and Nested(self, "kernel", inner)
 
-    def tune(self, tuning: PyTree, positions: PyTree, infos: Any, clock: Clock) -> PyTree:
-        return self.kernel._tune(tuning, positions, infos, clock)
+    def own_state(self, target: Any, state: State) -> Any:
+        return self._enter(jax.random.key(0), state)
 
-    def tuned(self, tuning: PyTree) -> Self:
-        return self._replace(kernel=self.kernel._tuned(tuning))
-
-    def advice(self, path: Path, acceptance_rate: float) -> str | None:
-        return self.kernel._advice(path, acceptance_rate)
-
-    def fixed_names(self, position: PyTree) -> set[str]:
-        return self.kernel._fixed_names(position)
+    def report(self, states: State, totals: Totals) -> Report:
+        return self.kernel.report(states, totals)
 
 
 class Combination(Sweep):
@@ -66,11 +62,15 @@ class Combination(Sweep):
         first, *_ = [kernel.init(position, key) for kernel in self.kernels]
         return State(first.position, first.logdensity)
 
-    def _doubts(self, positions: PyTree) -> list[str]:
-        """Functions for one target differ by the same constant at every chain."""
-        doubts = [doubt for kernel in self.kernels for doubt in kernel._doubts(positions)]
+    def report(self, states: State, totals: Totals) -> Report:
+        report = super().report(states, totals)
         # A kernel that moves only some names may rightly leave out the terms that do not involve them.
-        whole = [i for i, kernel in enumerate(self.kernels) if not kernel._fixed_names(positions)]
+        whole = [index for index, own in report.blocks.items() if not own.fixed]
+        return report._replace(warnings=self._mismatches(whole, states.position))
+
+    def _mismatches(self, whole: list[int], positions: PyTree) -> list[str]:
+        """Functions for one target differ by the same constant at every chain."""
+        doubts: list[str] = []
         if self.logdensity is not None or len(whole) < 2:
             return doubts
         first, *others = jax.device_get(_logdensities([self.kernels[i] for i in whole], positions))

@@ -1,32 +1,62 @@
 """The Gibbs block whose entries are conditionally independent, and so are all updated at once."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, Self
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsamp.core.kernel import Info, Path, State
+from jaxsamp.core.adaptation import Adaptation, Clock, Nested
+from jaxsamp.core.fusion import stored
+from jaxsamp.core.kernel import Info, State
 from jaxsamp.core.noise import Noise
+from jaxsamp.core.report import Report, Totals
 from jaxsamp.core.tree import PyTree, float_dtype, size
-from jaxsamp.core.warmup import Clock
+from jaxsamp.jumps.base import Evaluate, Move
 from jaxsamp.jumps.conditional import Enumerate
+from jaxsamp.jumps.covariance import rescale
 from jaxsamp.jumps.gaussian import Gaussian
-from jaxsamp.mcmc import adaptation
-from jaxsamp.mcmc.accept import accept, choose
+from jaxsamp.mcmc.acceptance import accept, choose
 from jaxsamp.mcmc.blocks import Block, enumerated_values
-from jaxsamp.mcmc.metropolis import GradientState, flag_invalid
+from jaxsamp.mcmc.metropolis import GradientState, annotate, as_move
+
+_ENTRIES = "jaxsamp_entries"
 
 
-def per_entry(entries: Array, leaf: Array) -> Array:
-    """One number per entry, shaped to broadcast against a leaf of the block."""
-    return entries.reshape(entries.shape + (1,) * (leaf.ndim - entries.ndim))
+def _propose_each(jump: Any, axes: Any, noise: PyTree, current: Any, evaluate: Evaluate) -> Move:
+    """Run a jump on every entry, along the first axis. `axes` are those of the jump and its noise.
+
+    The jump asks for the state of one entry, but terms come for all at once. So the entries pool their questions,
+    and each takes its own part of the answer.
+    """
+
+    def evaluate_entry(entry: PyTree) -> Any:
+        states = evaluate(lax.all_gather(entry, _ENTRIES))
+        own = jax.tree.map(lambda leaf: leaf[lax.axis_index(_ENTRIES)], states._replace(position=None))
+        return own._replace(position=entry)
+
+    propose = lambda jump, noise, state: as_move(jump.propose(noise, state, evaluate_entry), state)
+    return jax.vmap(propose, (*axes, 0), axis_name=_ENTRIES)(jump, noise, current)
 
 
-def select_entries(mask: Array, on_true: PyTree, on_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda new, old: jnp.where(per_entry(mask, old), new, old), on_true, on_false)
+class _ScaleAdaptation(Adaptation):
+    """Tunes a Gaussian jump's scale for each entry."""
+
+    def __init__(self, jump: Gaussian) -> None:
+        self.jump = jump
+
+    def init(self, state: State, num_chains: int, num_draws: int) -> PyTree:
+        return self.jump._scale_like(state.position)
+
+    def update(self, tuning: PyTree, states: State, infos: Info, clock: Clock) -> PyTree:
+        rates = infos.acceptance_rate
+        target = self.jump._target_rate(size(tuning) // size(rates[..., 0]))
+        lined_up = lambda scale: jnp.expand_dims(rates, tuple(range(rates.ndim - 1, scale.ndim)))
+        return jax.tree.map(lambda scale: rescale(scale, lined_up(scale), target, clock), tuning)
+
+    def final(self, tuning: PyTree) -> Gaussian:
+        return self.jump.replace(_scale=tuning)
 
 
 class ElementwiseBlock(Block):
@@ -57,14 +87,16 @@ class ElementwiseBlock(Block):
                     f"Enumerate needs a term for every number, but terms has shape {terms.shape}."
                 )
         else:
-            jump._check(entry)
+            jump.check(entry)
+            if isinstance(jump, Gaussian):
+                jump._scale_like(self.get(position))
 
     def noise(self, state: State) -> PyTree:
         terms, entry = self._layout(state.position)
         if isinstance(self.update.jump, Enumerate):
             return Noise("uniform", terms.shape, terms.dtype)
-        repeat = lambda noise: dataclasses.replace(noise, shape=terms.shape + noise.shape)
-        return jax.tree.map(repeat, (self.update.jump._noise(entry), Noise("log_uniform", (), terms.dtype)))
+        request = self.update.jump.noise(entry), Noise("log_uniform", (), terms.dtype)
+        return jax.tree.map(lambda noise: noise.repeated(terms.shape), request)
 
     def move(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
         step = self._enumerate if isinstance(self.update.jump, Enumerate) else self._metropolis
@@ -77,55 +109,43 @@ class ElementwiseBlock(Block):
         index, info = choose(u, jax.vmap(lambda v: self.terms(position, jnp.full_like(value, v)))(values))
         return values[index], info
 
-    def _metropolis(self, noise: PyTree, position: PyTree) -> tuple[PyTree, Info]:
-        (jump_noise, log_u), jump, value = noise, self.update.jump, self.get(position)
-        scales = jump._scale_like(value) if isinstance(jump, Gaussian) else None
+    def _states(self, position: PyTree, value: PyTree) -> Any:
+        """Every entry's state, when the block has that value."""
+        terms = functools.partial(self.terms, position)
+        if not self.update.jump.uses_gradient:
+            return State(value, stored(terms(value), value))
+        values, pull_back = jax.vjp(terms, value)
+        return GradientState(value, stored(values, value), pull_back(jnp.ones_like(values))[0])
 
-        def at(value: PyTree) -> Any:
-            if not jump._uses_gradient:
-                return State(value, self.terms(position, value))
-            terms, pull_back = jax.vjp(lambda value: self.terms(position, value), value)
-            return GradientState(value, terms, pull_back(jnp.ones_like(terms))[0])
+    def _metropolis(self, noise: PyTree, position: PyTree) -> tuple[PyTree, Any]:
+        (jump_noise, log_u), jump = noise, self.update.jump
+        in_line = lambda tree: jax.tree.map(lambda x: x.reshape(log_u.size, *x.shape[log_u.ndim :]), tree)
+        in_shape = lambda tree: jax.tree.map(lambda x: x.reshape(log_u.shape + x.shape[1:]), tree)
 
-        def each(method: str, *states: Any) -> Any:
-            function: Callable[..., Any] = lambda scale, *args: getattr(
-                jump if scale is None else jump._replace(_scale=scale), method
-            )(*args)
-            for _ in range(log_u.ndim):
-                function = jax.vmap(function)
-            return function(scales, jump_noise, *states)
+        current = self._states(position, self.get(position))
+        jump_axes = jax.tree.map(lambda _: None, jump)
+        if isinstance(jump, Gaussian):
+            jump = jump.replace(_scale=in_line(jump._scale_like(current.position)))
+            jump_axes = jump_axes.replace(_scale=0)
+        request = jump.noise(jax.tree.map(lambda leaf: leaf[0], in_line(current.position)))
+        noise_axes = jax.tree.map(lambda own: None if own.shared else 0, request)
+        jump_noise = jax.tree.map(lambda own, x: x if own.shared else in_line(x), request, jump_noise)
 
-        current = at(value)
-        proposed = at(each("_move", current))
-        _, info = accept(
-            log_u, current.logdensity, proposed.logdensity, each("_log_hastings", current, proposed)
-        )
-        return select_entries(info.is_accepted, proposed.position, value), flag_invalid(info, jump, current)
+        evaluate = lambda values: in_line(self._states(position, in_shape(values)))
+        move = in_shape(_propose_each(jump, (jump_axes, noise_axes), jump_noise, in_line(current), evaluate))
+        moved, info = accept(log_u, current, move.state, move.log_hastings)
+        return moved.position, annotate(info, move._replace(statistics=None), current)
 
-    def start_tuning(self, position: PyTree, num_draws: int) -> PyTree:
-        with self.named_errors():
-            return (
-                self.update.jump._scale_like(self.get(position))
-                if adaptation.adapts(self.update.jump)
-                else None
-            )
-
-    def tune(self, tuning: PyTree, positions: PyTree, infos: Info, clock: Clock) -> PyTree:
-        if tuning is None:
+    def adaptation(self) -> Adaptation | None:
+        jump = self.update.jump
+        if not (isinstance(jump, Gaussian) and jump.adapt):
             return None
-        rates = infos.acceptance_rate
-        target = self.update.jump._target_rate(size(tuning) // size(rates[..., 0]))
+        return Nested(self, "update", Nested(self.update, "jump", _ScaleAdaptation(jump)))
 
-        def rescale(scale: Array) -> Array:
-            lined_up = jnp.expand_dims(rates, tuple(range(rates.ndim - 1, scale.ndim)))
-            return adaptation.rescale(scale, lined_up, target, clock)
+    def own_state(self, target: Any, state: State) -> State:
+        return State(self.get(state.position), state.logdensity)
 
-        return jax.tree.map(rescale, tuning)
-
-    def tuned(self, tuning: PyTree) -> Self:
-        if tuning is None:
-            return self
-        return self._replace(update=self.update._replace(jump=self.update.jump._replace(_scale=tuning)))
-
-    def advice(self, path: Path, acceptance_rate: float) -> str | None:
-        return None if isinstance(self.update.jump, Enumerate) else self.update.jump._advice(acceptance_rate)
+    def own_report(self, states: State, totals: Totals) -> Report:
+        return (
+            Report() if isinstance(self.update.jump, Enumerate) else self.update.jump.report(states, totals)
+        )

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsamp.core.adaptation import Adaptation, Nested
 from jaxsamp.core.checks import check_choice, check_position, evaluate
-from jaxsamp.core.kernel import Info, Kernel, Path, State
+from jaxsamp.core.fusion import stored
+from jaxsamp.core.kernel import Info, Kernel, State
 from jaxsamp.core.noise import Noise
+from jaxsamp.core.report import Report, Totals
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import LogDensity, PyTree, as_function, float_dtype, ravel, select, size, unravel
-from jaxsamp.core.warmup import Clock
-from jaxsamp.jumps.base import Jump, as_jump
-from jaxsamp.jumps.gaussian import Gaussian, RandomWalk
-from jaxsamp.mcmc import adaptation
-from jaxsamp.mcmc.accept import RULES, accept
+from jaxsamp.core.tree import LogDensity, PyTree, as_function, float_dtype, ravel, unravel
+from jaxsamp.jumps.base import Jump, Move, as_jump
+from jaxsamp.jumps.gaussian import RandomWalk
+from jaxsamp.mcmc.acceptance import RULES, accept
 
 
 class GradientState(NamedTuple):
@@ -27,77 +28,91 @@ class GradientState(NamedTuple):
     gradient: PyTree
 
 
-def flag_invalid(info: Info, jump: Jump, state: Any) -> Info:
-    """Report a jump or a gradient with which the chain could never move."""
-    status = jnp.maximum(info.status, flag(jnp.logical_not(jump._is_valid()), Status.INVALID_PARAMETER))
-    if jump._uses_gradient:
-        status = jnp.maximum(
-            status, flag(~jnp.all(jnp.isfinite(ravel(state.gradient))), Status.INVALID_STATE)
+class MoveInfo(NamedTuple):
+    """An `Info`, with what the jump's `Move` had to add."""
+
+    status: Array
+    acceptance_rate: Array
+    is_accepted: Array
+    details: PyTree
+    statistics: PyTree
+
+
+def state_at(logdensity: LogDensity, position: PyTree, with_gradient: bool) -> Any:
+    if not with_gradient:
+        return State(position, stored(evaluate(logdensity, position), position))
+    value, gradient = jax.value_and_grad(lambda x: evaluate(logdensity, x))(position)
+    return GradientState(position, stored(value, position), gradient)
+
+
+def as_move(result: Any, state: Any) -> Move:
+    """What a jump's `propose` returned from `state`."""
+    if not isinstance(result, tuple) or len(result) < 2 or type(result[0]) is not type(state):
+        raise TypeError("A jump's propose must return (evaluate(position), log Hastings term), or a Move.")
+    move = Move(*result)
+    if jnp.shape(move.log_hastings) != ():
+        raise ValueError(
+            f"A log Hastings term must be a scalar, but has shape {jnp.shape(move.log_hastings)}."
         )
-    return info._replace(status=status)
+    return move
+
+
+def annotate(info: Info, move: Move, state: Any) -> Any:
+    """Add what the jump reports, and flag a gradient with which the chain could never move."""
+    status = jnp.maximum(info.status, jnp.asarray(move.status, jnp.int32))
+    if isinstance(state, GradientState):
+        status = jnp.maximum(status, flag(~jnp.isfinite(ravel(state.gradient)).all(), Status.INVALID_STATE))
+    if move.details is None and move.statistics is None:
+        return info._replace(status=status)
+    return MoveInfo(status, info.acceptance_rate, info.is_accepted, move.details, move.statistics)
 
 
 class MetropolisHastings(Kernel):
-    _static = ("rule", "_is_tiny")
-    _is_tiny = False
+    static = ("rule",)
 
     def __init__(self, logdensity: LogDensity, jump: Jump, rule: str = "metropolis") -> None:
         self.logdensity, self.jump, self.rule = logdensity, jump, rule
 
-    def _at(self, position: PyTree) -> Any:
-        if not self.jump._uses_gradient:
-            return State(position, evaluate(self.logdensity, position))
-        return GradientState(position, *jax.value_and_grad(lambda x: evaluate(self.logdensity, x))(position))
+    def evaluate(self, position: PyTree) -> Any:
+        return state_at(self.logdensity, position, self.jump.uses_gradient)
 
     def init(self, position: PyTree, rng_key: Array | None = None) -> Any:
         position = check_position(position)
-        self.jump._check(position)
-        return self._at(position)
+        self.jump.check(position)
+        return self.evaluate(position)
 
     def noise(self, state: Any) -> PyTree:
-        return self.jump._noise(state.position), Noise("log_uniform", (), state.logdensity.dtype)
+        return self.jump.noise(state.position), Noise("log_uniform", (), state.logdensity.dtype)
 
-    def transition(self, noise: PyTree, state: Any) -> tuple[Any, Info]:
+    def transition(self, noise: PyTree, state: Any) -> tuple[Any, Any]:
         jump_noise, log_u = noise
-        proposed = self._at(self.jump._move(jump_noise, state))
-        log_hastings = self.jump._log_hastings(jump_noise, state, proposed)
-        logdensity, info = accept(
-            log_u, state.logdensity, proposed.logdensity, log_hastings, self.rule, self._is_tiny
-        )
-        moved = select(info.is_accepted, proposed, state)._replace(logdensity=logdensity)
-        return moved, flag_invalid(info, self.jump, state)
+        move = as_move(self.jump.propose(jump_noise, state, self.evaluate), state)
+        moved, info = accept(log_u, state, move.state, move.log_hastings, self.rule)
+        return moved, annotate(info, move, state)
 
-    def _enter(self, state: State) -> Any:
-        return self._at(state.position) if self.jump._uses_gradient else state
+    def adopt(self, state: State) -> Any:
+        return self.evaluate(state.position) if self.jump.uses_gradient else state
 
-    def _prepared(
-        self, state: Any, num_chains: int
-    ) -> tuple[Kernel, Callable[[Any], Any], Callable[[Any], Any]]:
+    def adaptation(self) -> Adaptation | None:
+        inner = self.jump.adaptation(self.rule)
+        return inner and Nested(self, "jump", inner)
+
+    def report(self, states: Any, totals: Totals) -> Report:
+        # Barker's rule accepts a tiny step half the time.
+        rate = totals.acceptance_rate * (2 if self.rule == "barker" else 1)
+        return self.jump.report(states, totals._replace(acceptance_rate=rate))
+
+    def packed(self, state: Any) -> tuple[Kernel, Callable[[Any], Any], Callable[[Any], Any]]:
         like = state.position
-        kernel = self._replace(_is_tiny=size(like) * num_chains <= 128)
         dtypes = [leaf.dtype for leaf in jax.tree.leaves(like)]
-        if not isinstance(self.jump, Gaussian) or len(dtypes) == 1 or set(dtypes) != {float_dtype(like)}:
-            return Kernel._prepared(kernel, state, num_chains)
+        if len(dtypes) == 1 or set(dtypes) != {float_dtype(like)} or (jump := self.jump.packed(like)) is None:
+            return super().packed(state)
 
         def convert(function: Callable[[PyTree], PyTree]) -> Callable[[Any], Any]:
             return lambda s: type(s)(function(s.position), s.logdensity, *map(function, s[2:]))
 
-        jump = self.jump._replace(_scale=self.jump._flat_scale(like))
-        kernel = kernel._replace(logdensity=lambda vector: self.logdensity(unravel(vector, like)), jump=jump)
+        kernel = self.replace(logdensity=lambda vector: self.logdensity(unravel(vector, like)), jump=jump)
         return kernel, convert(ravel), convert(lambda vector: unravel(vector, like))
-
-    def _start_tuning(self, position: PyTree, num_draws: int) -> PyTree:
-        return adaptation.start(self.jump, position, num_draws)
-
-    def _tune(self, tuning: PyTree, positions: PyTree, infos: Info, clock: Clock) -> PyTree:
-        return adaptation.learn(self.jump, tuning, positions, infos.acceptance_rate, clock, self.rule)
-
-    def _tuned(self, tuning: PyTree) -> Kernel:
-        return self._replace(jump=adaptation.apply(self.jump, tuning))
-
-    def _advice(self, path: Path, acceptance_rate: float) -> str | None:
-        # Barker's rule accepts a tiny step half the time.
-        return self.jump._advice(acceptance_rate * (2 if self.rule == "barker" else 1))
 
 
 def metropolis_hastings(
@@ -110,7 +125,7 @@ def metropolis_hastings(
 
     Args:
         logdensity: log π up to a constant: a function from a position to a scalar.
-        jump: One of `js.jumps`. It reads back as `kernel.jump`.
+        jump: One of `js.jumps`, or a `js.extend.Jump`. It reads back as `kernel.jump`.
         rule: "metropolis" or "barker".
 
     >>> kernel = js.metropolis_hastings(lambda x: -jnp.sum(x**2) / 2, js.jumps.RandomWalk(0.5))
@@ -120,5 +135,5 @@ def metropolis_hastings(
 
     Reference: Hastings (1970), Monte Carlo sampling methods using Markov chains and their applications.
     """
-    check_choice(rule, "rule", RULES)
+    check_choice(rule, "rule", tuple(RULES))
     return MetropolisHastings(as_function(logdensity, "logdensity"), as_jump(jump), rule)

@@ -2,23 +2,25 @@
 
 import functools
 from collections import OrderedDict
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsamp.core.adaptation import Adaptation, Clock
 from jaxsamp.core.checks import check_position, evaluate
-from jaxsamp.core.kernel import Info, Kernel, Path, State, SweepInfo, as_info
+from jaxsamp.core.kernel import Info, Kernel, State, SweepInfo, as_info
 from jaxsamp.core.noise import Noise
+from jaxsamp.core.part import Part
+from jaxsamp.core.report import Report, Totals
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import LogDensity, Node, PyTree
-from jaxsamp.core.warmup import Clock
-from jaxsamp.mcmc.accept import choose
+from jaxsamp.core.tree import LogDensity, PyTree
+from jaxsamp.mcmc.acceptance import choose
 
 
-class Update(Node):
-    """One part of a sweep. The tuning methods are those of `Kernel`."""
+class Update(Part):
+    """One part of a sweep."""
 
     @property
     def reads_logdensity(self) -> bool:
@@ -35,26 +37,22 @@ class Update(Node):
         """The new position, its log density or None if that was not computed, and an info."""
         raise NotImplementedError
 
-    def start_tuning(self, position: PyTree, num_draws: int) -> PyTree:
+    def adaptation(self) -> Adaptation | None:
+        """As `Kernel.adaptation`. It sees the states that `own_state` gives, and its `final` returns an update."""
         return None
 
-    def tune(self, tuning: PyTree, positions: PyTree, infos: Any, clock: Clock) -> PyTree:
-        return tuning
+    def own_state(self, target: Any, state: State) -> Any:
+        """The state of this update's own kernel or jump."""
+        return state
 
-    def tuned(self, tuning: PyTree) -> Self:
-        return self
-
-    def advice(self, path: Path, acceptance_rate: float) -> str | None:
-        return None
-
-    def fixed_names(self, position: PyTree) -> set[str]:
+    def report(self, states: State, totals: Totals) -> Report:
         raise NotImplementedError
 
 
 class Sweep(Kernel):
     """The state is a position and its log density, and nothing else, so no other cache can go stale."""
 
-    _static = ("scan", "_labels")
+    static = ("scan", "_labels")
 
     def __init__(
         self, logdensity: LogDensity | None, updates: dict[Any, Update], scan: str, weights: Any = None
@@ -123,8 +121,9 @@ class Sweep(Kernel):
                 position, logdensity, info = update.apply(
                     self.logdensity, noises[index], position, logdensity
                 )
-                infos.append(info._replace(status=jnp.where(is_sound, info.status, 0)))
-                is_sound &= info.status < Status.BUDGET_EXHAUSTED.value
+                status = as_info(info).status
+                infos.append(_set_status(info, jnp.where(is_sound, status, 0)))
+                is_sound &= status < Status.BUDGET_EXHAUSTED.value
         return State(position, logdensity.astype(state.logdensity.dtype)), infos
 
     def _in_order(self, order: Array, noises: list[PyTree], state: State) -> tuple[State, list[Any]]:
@@ -140,29 +139,55 @@ class Sweep(Kernel):
         branches = [functools.partial(branch, index) for index in range(len(noises))]
         return lax.scan(lambda carry, i: (lax.switch(i, branches, *carry), None), (state, blank), order)[0]
 
-    def _enter(self, state: State) -> State:
+    def adopt(self, state: State) -> State:
         return state
 
-    def _start_tuning(self, position: PyTree, num_draws: int) -> PyTree:
-        share = num_draws // len(self._updates) if self.scan == "random" else num_draws
-        return [update.start_tuning(position, share) for update in self._updates]
+    def adaptation(self) -> Adaptation | None:
+        parts = [update.adaptation() for update in self._updates]
+        return _SweepAdaptation(self, parts) if any(parts) else None
 
-    def _tune(self, tuning: PyTree, positions: PyTree, infos: SweepInfo, clock: Clock) -> PyTree:
+    def report(self, states: State, totals: Totals) -> Report:
+        blocks = {
+            label: update.report(states, totals.blocks[label])
+            for label, update in zip(self._labels, self._updates, strict=True)
+        }
+        return Report(fixed=set.intersection(*(set(own.fixed) for own in blocks.values())), blocks=blocks)
+
+
+class _SweepAdaptation(Adaptation):
+    """Each update adapts as it would alone. What it does not read of its own state is never computed."""
+
+    def __init__(self, sweep: Sweep, parts: list[Adaptation | None]) -> None:
+        self.sweep, self.parts = sweep, parts
+
+    def init(self, state: State, num_chains: int, num_draws: int) -> PyTree:
+        sweep = self.sweep
+        share = num_draws // len(self.parts) if sweep.scan == "random" else num_draws
         return [
-            update.tune(own, positions, infos.blocks[label], clock.only(infos.is_active[label]))
-            for label, update, own in zip(self._labels, self._updates, tuning, strict=True)
+            part and part.init(update.own_state(sweep.logdensity, state), num_chains, share)
+            for update, part in zip(sweep._updates, self.parts, strict=True)
         ]
 
-    def _tuned(self, tuning: PyTree) -> Kernel:
-        return self._replace(
-            _updates=tuple(u.tuned(own) for u, own in zip(self._updates, tuning, strict=True))
-        )
+    def update(self, tuning: PyTree, states: State, infos: SweepInfo, clock: Clock) -> PyTree:
+        sweep, tuning = self.sweep, list(tuning)
+        for i, (label, update, part) in enumerate(
+            zip(sweep._labels, sweep._updates, self.parts, strict=True)
+        ):
+            if part is not None:
+                own = jax.vmap(functools.partial(update.own_state, sweep.logdensity), -1, -1)(states)
+                tuning[i] = part.update(
+                    tuning[i], own, infos.blocks[label], clock.only(infos.is_active[label])
+                )
+        return tuning
 
-    def _advice(self, path: Path, acceptance_rate: float) -> str | None:
-        return self._updates[self._labels.index(path[0])].advice(path[1:], acceptance_rate)
+    def final(self, tuning: PyTree) -> Kernel:
+        each = zip(self.sweep._updates, self.parts, tuning, strict=True)
+        return self.sweep.replace(_updates=tuple(part.final(own) if part else old for old, part, own in each))
 
-    def _fixed_names(self, position: PyTree) -> set[str]:
-        return set.intersection(*(update.fixed_names(position) for update in self._updates))
+
+def _set_status(info: Any, status: Array) -> Any:
+    """A kernel of the user's own need not report a status."""
+    return info._replace(status=status) if "status" in getattr(info, "_fields", ()) else info
 
 
 def _with_status(info: Any, status: Array) -> Any:
@@ -172,4 +197,4 @@ def _with_status(info: Any, status: Array) -> Any:
         info = info._replace(
             blocks=OrderedDict(info.blocks) | {first: _with_status(info.blocks[first], status)}
         )
-    return info._replace(status=jnp.maximum(info.status, status))
+    return _set_status(info, jnp.maximum(as_info(info).status, status))

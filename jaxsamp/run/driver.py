@@ -13,13 +13,13 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxsamp.core.kernel import Kernel
 from jaxsamp.core.status import SamplingError, warn
 from jaxsamp.core.tree import PyTree
-from jaxsamp.run import engine, trouble
+from jaxsamp.run import engine, messages
 from jaxsamp.run.devices import AXIS, agree, to_host, to_mesh
 from jaxsamp.run.engine import Chains, Span
 from jaxsamp.run.progress import Progress
 from jaxsamp.run.store import Store, num_bytes
 from jaxsamp.run.tally import add_wide
-from jaxsamp.run.trace import Sequel, Trace
+from jaxsamp.run.trace import Continuation, Trace
 
 MAX_STEPS = 2**31 - 1
 _CHUNK_SECONDS = 0.4
@@ -76,7 +76,8 @@ def _trim(job: Job, chains_first: PyTree) -> PyTree:
 
 
 def _tuned(job: Job, tuning: PyTree) -> Kernel:
-    return job.kernel if tuning is None else job.kernel._tuned(tuning)
+    adaptation = job.kernel.adaptation()
+    return job.kernel if adaptation is None or tuning is None else adaptation.final(tuning)
 
 
 def _run_chunk(job: Job, point: Point, count: int, capacity: int) -> tuple[Point, PyTree]:
@@ -98,8 +99,10 @@ def _run_chunk(job: Job, point: Point, count: int, capacity: int) -> tuple[Point
 
 def _trace(job: Job, point: Point, draws: PyTree) -> Trace:
     # The tuning is kept, though it is frozen, so that `resume` runs the program that is already compiled.
-    sequel = Sequel(job.record, job.seed, job.step_after(point.done), point.tuning, job.thin, job.mesh)
-    return Trace(draws, point.chains, _tuned(job, point.tuning), job.num_kept(point.done), sequel)
+    continuation = Continuation(
+        job.record, job.seed, job.step_after(point.done), point.tuning, job.thin, job.mesh
+    )
+    return Trace(draws, point.chains, _tuned(job, point.tuning), job.num_kept(point.done), continuation)
 
 
 def run_traced(job: Job, point: Point) -> Trace:
@@ -162,7 +165,9 @@ class Driver:
         job = self.job
         point, rows = _run_chunk(job, self.point, count, self.capacity)
         self._write_draws()  # The last chunk is copied while the device works on this one.
-        if message := trouble.error(_trim(job, to_host(point.chains.tally))):
+        if message := messages.error(
+            *_trim(job, to_host((point.chains.tally, point.chains.state.logdensity)))
+        ):
             raise SamplingError(message)
         first, stop = job.num_kept(self.point.done), job.num_kept(point.done)
         self.point, self.unwritten = point, (first, stop, rows) if stop > first else None

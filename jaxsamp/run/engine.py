@@ -15,13 +15,14 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsamp.core import random
-from jaxsamp.core.kernel import Kernel, Path, updates
+from jaxsamp.core.adaptation import Clock
+from jaxsamp.core.kernel import Kernel, updates
 from jaxsamp.core.noise import NoisePlan
+from jaxsamp.core.report import Path
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import PyTree, as_arrays, ravel
-from jaxsamp.core.warmup import Clock
 from jaxsamp.run.devices import AXIS
-from jaxsamp.run.tally import MAX_STEPS_PER_FOLD, Moments, Tally, add_wide
+from jaxsamp.run.tally import MAX_STEPS_PER_FOLD, Moments, Tally, add_wide, statistics_of
 
 
 class Chains(NamedTuple):
@@ -85,27 +86,30 @@ def start(
         state = kernel.init(position, jax.random.fold_in(key, chain))
         paths: list[Path] = []
 
-        def find_updates(state: Any) -> None:
+        def find_updates(state: Any) -> PyTree:
             after, info = kernel.step(key, state)
             _check_stable(state, after)
             paths.extend(path for path, _, _ in updates(info))
+            return statistics_of(info)
 
-        jax.eval_shape(find_updates, state)
+        statistics = jax.eval_shape(find_updates, state)
         is_valid = jnp.isfinite(state.logdensity) & jnp.all(jnp.isfinite(ravel(state.position)))
         moments = None if store else Moments.zero(kept(record, state)[0])
-        return Chains(state, Tally.zero(tuple(paths), flag(~is_valid, Status.INVALID_STATE)), moments)
+        return Chains(
+            state, Tally.zero(tuple(paths), flag(~is_valid, Status.INVALID_STATE), statistics), moments
+        )
 
     chains = jax.vmap(begin, (None if is_shared else 0, 0))(position, jnp.arange(num_chains))
     tuning = None
-    if num_warmup:
-        tuning = kernel._start_tuning(_first(chains.state.position), num_chains * num_warmup)
+    if num_warmup and (adaptation := kernel.adaptation()):
+        tuning = as_arrays(adaptation.init(_first(chains.state), num_chains, num_chains * num_warmup))
     return random.seed(key), chains, tuning if jax.tree.leaves(tuning) else None
 
 
-def _check_stable(before: Any, after: Any) -> None:
+def _check_stable(before: Any, after: Any, owner: str = "kernel", method: str = "step") -> None:
     types = lambda state: jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", state)
     if types(before) != types(after):
-        raise TypeError(f"The kernel's init gives {types(before)}, but its step gives {types(after)}.")
+        raise TypeError(f"The {owner}'s init gives {types(before)}, but its {method} gives {types(after)}.")
 
 
 def _only_if(condition: Array, function: Callable[[Any], Any], value: Any) -> Any:
@@ -133,7 +137,8 @@ class _Loops:
     ) -> None:
         self.record, self.span, self.axis, self.first_chain = record, span, axis, first_chain
         self.num_chains = len(state.logdensity)
-        self.kernel, self.flatten, self.unflatten = kernel._prepared(_first(state), self.num_chains)
+        self.kernel, self.flatten, self.unflatten = kernel.packed(_first(state))
+        self.adaptation: Any = self.kernel.adaptation()
         example = self.flatten(_first(state))
         self.plan = NoisePlan(self.kernel.noise(example))
         # A block should stay in a CPU's cache, and keep a GPU busy.
@@ -153,14 +158,15 @@ class _Loops:
 
     def _walk(self, noise: list[Array], begin: Array, end: Array, carry: _Carry) -> tuple[_Carry, Any]:
         """Take steps `begin` to `end` of a block of noise, keeping draws. It also gives the last infos."""
-        kernel = self.kernel if carry.tuning is None else self.kernel._tuned(carry.tuning)
+        kernel = self.kernel if carry.tuning is None else self.adaptation.final(carry.tuning)
 
         def one_chain(rows: list[Array], state: Any, recent: Any) -> Any:
             state, info = kernel.transition(self.plan.unpack(rows), state)
             return state, Tally.count(recent, info), None if carry.tuning is None else info
 
         # Under jit the kernel is traced once, although both its shapes and its code are asked for.
-        step = jax.jit(lambda at, *moving: _per_chain(one_chain)(self.plan.rows(noise, at), *moving))
+        all_chains = jax.vmap(one_chain, (self.plan.chain_axes, -1, -1), -1)
+        step = jax.jit(lambda at, *moving: all_chains(self.plan.rows(noise, at), *moving))
         infos = jax.tree.map(jnp.zeros_like, step.eval_shape(begin, carry.state, carry.recent)[2])
         # Longer than a block is as good as never, and cannot overflow.
         wait, thin = (jnp.minimum(count, self.block_length + 1) for count in (carry.wait, self.span.thin))
@@ -185,7 +191,9 @@ class _Loops:
     def _tune(self, state: Any, infos: Any, step: Array, tuning: PyTree) -> PyTree:
         is_real = jnp.arange(self.num_chains, dtype=np.int32) + self.first_chain < self.span.num_chains
         clock = Clock(step, self.span.num_warmup, is_real.astype(np.float32), self.axis)
-        return self.kernel._tune(tuning, state.position, infos, clock)
+        learnt = as_arrays(self.adaptation.update(tuning, state, infos, clock))
+        _check_stable(tuning, learnt, "adaptation", "update")
+        return learnt
 
     def _block(self, loop: Any) -> Any:
         """Make one block of noise and use it up, or stop early at the end of warm-up or of the span."""

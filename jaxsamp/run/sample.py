@@ -12,7 +12,7 @@ from jaxsamp.core.checks import check_count, check_key, check_leaves
 from jaxsamp.core.kernel import as_kernel
 from jaxsamp.core.status import SamplingError
 from jaxsamp.core.tree import PyTree, as_function, is_traced
-from jaxsamp.run import engine, trouble
+from jaxsamp.run import engine, messages
 from jaxsamp.run.checkpoint import Checkpoint
 from jaxsamp.run.devices import Devices, make_mesh
 from jaxsamp.run.driver import MAX_STEPS, Driver, Job, Point, run_traced
@@ -123,7 +123,7 @@ def sample(
         if checkpoint is not None:
             raise ValueError("checkpoint cannot be used under jit or vmap, where files cannot be written.")
         return run_traced(job, point)
-    if message := trouble.bad_start(chains.tally, chains.state.logdensity):
+    if message := messages.bad_start(chains.tally, chains.state.logdensity):
         raise SamplingError(message)
     draws = Store(row, num_draws) if store else None
     if checkpoint is None:
@@ -142,7 +142,7 @@ def resume(trace: Trace, num_draws: int) -> Trace:
     """
     if not isinstance(trace, Trace):
         raise TypeError(f"trace must be a result of js.sample, but got {type(trace).__name__}.")
-    if trace.kernel is None or (sequel := trace._sequel) is None:
+    if trace.kernel is None or (continuation := trace._sequel) is None:
         raise ValueError("A trace from js.load has no kernel. Repeat the js.sample call with its checkpoint.")
     if trace._tally.status.ndim != 2:
         raise ValueError("This trace is a vmapped batch of runs: resume it under jax.vmap too.")
@@ -150,23 +150,23 @@ def resume(trace: Trace, num_draws: int) -> Trace:
     num_chains = len(trace._tally.status)
     job = Job(
         trace.kernel,
-        sequel.record,
-        sequel.seed,
-        sequel.step,
+        continuation.record,
+        continuation.seed,
+        continuation.step,
         num_chains,
         0,
         num_draws,
-        sequel.thin,
-        sequel.mesh,
+        continuation.thin,
+        continuation.mesh,
     )
 
     zero = lambda leaf: np.zeros(leaf.shape, leaf.dtype)
     tally = jax.tree.map(zero, trace._tally)._replace(status=trace._tally.status)
-    point = Point(0, Chains(trace.state, tally, jax.tree.map(zero, trace._moments)), sequel.tuning)
+    point = Point(0, Chains(trace.state, tally, jax.tree.map(zero, trace._moments)), continuation.tuning)
     # Inside jit even a concrete trace must run traced, and there any new array is a tracer.
     if is_traced(trace, jax.device_put(np.int32(0))):
         more = run_traced(job, point)
     else:
-        row = _row(sequel.record, trace.state)
+        row = _row(continuation.record, trace.state)
         more = Driver(job, point, row, Store(row, num_draws) if trace._moments is None else None).run(None)
     return more._replace(proposal=trace.proposal, log_normalizer=trace.log_normalizer)

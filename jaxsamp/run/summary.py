@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsamp.core.kernel import Path, describe
+from jaxsamp.core.kernel import describe
+from jaxsamp.core.report import Path
 from jaxsamp.core.tree import PyTree, named_leaves
 from jaxsamp.diagnostics.statistics import in_batches, table
 
@@ -33,11 +34,12 @@ class Summary:
         names: list[str],
         columns: dict[str, np.ndarray],
         rates: dict[Path, float],
+        notes: list[str],
         advice: list[str],
         converged: bool,
     ) -> None:
         self.names, self.columns, self.advice, self.converged = names, columns, advice, converged
-        self._rates = rates
+        self._rates, self._kernel_notes = rates, notes
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self.columns:
@@ -64,7 +66,7 @@ class Summary:
             notes.append(f"These are the {_MAX_ROWS} of {len(self.names)} rows with the highest R-hat.")
         rates = ", ".join(f"{describe(path)} {rate:.2f}".strip() for path, rate in self._rates.items())
         verdict = "Converged." if self.converged else "Not converged."
-        return [*notes, f"Acceptance rate: {rates}.", verdict, *self.advice]
+        return [*notes, f"Acceptance rate: {rates}.", *self._kernel_notes, verdict, *self.advice]
 
     def __repr__(self) -> str:
         cells = self._cells()
@@ -137,6 +139,7 @@ def _convergence_problems(
 def summarize_draws(
     position: PyTree,
     rates: dict[Path, float],
+    notes: list[str],
     advice: list[str],
     fixed: set[str],
     is_sound: bool,
@@ -153,11 +156,16 @@ def summarize_draws(
     problems = _convergence_problems(names, columns, is_fixed)
     if is_fixed.any():
         advice = [*advice, f"{some(names, is_fixed)} stayed fixed, and was not checked."]
-    return Summary(names, columns, rates, problems + advice, is_sound and not problems)
+    return Summary(names, columns, rates, notes, problems + advice, is_sound and not problems)
 
 
 def summarize_moments(
-    means: PyTree, variances: PyTree, num_draws: int, rates: dict[Path, float], advice: list[str]
+    means: PyTree,
+    variances: PyTree,
+    num_draws: int,
+    rates: dict[Path, float],
+    notes: list[str],
+    advice: list[str],
 ) -> Summary:
     """What the spread between chains can tell, without the draws."""
     join = lambda tree: np.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(tree)], axis=1)
@@ -174,4 +182,4 @@ def summarize_moments(
         "With store=False convergence cannot be checked: this MCSE and R-hat only compare the chains' means, and "
         "miss a drift that all chains share. Check a shorter run with its draws stored."
     )
-    return Summary(coordinate_names(means, 1), columns, rates, [note, *advice], False)
+    return Summary(coordinate_names(means, 1), columns, rates, notes, [note, *advice], False)

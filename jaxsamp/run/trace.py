@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsamp.core.kernel import Path
+from jaxsamp.core.report import Path, Report, Totals, nest
 from jaxsamp.core.status import SamplingError, Status
 from jaxsamp.core.tree import Node, PyTree, float_dtype, is_traced, named_leaves
-from jaxsamp.run import trouble
+from jaxsamp.run import messages
 from jaxsamp.run.engine import Chains
 from jaxsamp.run.store import as_result
 from jaxsamp.run.summary import Summary, summarize_draws, summarize_moments
 from jaxsamp.run.tally import RATE_UNIT
 
 
-class Sequel(Node):
+class Continuation(Node):
     """What `resume` needs, besides the kernel and the chains."""
 
     _static = ("thin", "mesh")
@@ -27,6 +27,9 @@ class Sequel(Node):
     def __init__(self, record: Any, seed: Any, step: Any, tuning: PyTree, thin: int, mesh: Any) -> None:
         self.record, self.seed, self.step, self.tuning = record, seed, step, tuning
         self.thin, self.mesh = thin, mesh
+
+
+Sequel = Continuation
 
 
 class Trace(Node):
@@ -49,12 +52,12 @@ class Trace(Node):
     _static = ("_num_draws",)
 
     def __init__(
-        self, draws: PyTree, chains: Chains, kernel: Any, num_draws: int, sequel: Sequel | None
+        self, draws: PyTree, chains: Chains, kernel: Any, num_draws: int, continuation: Continuation | None
     ) -> None:
         self.position: PyTree = draws and draws[0]
         self.logdensity: Any = draws and draws[1]
         self.state, self._tally, self._moments = chains
-        self.kernel, self._num_draws, self._sequel = kernel, num_draws, sequel
+        self.kernel, self._num_draws, self._sequel = kernel, num_draws, continuation
         self.proposal: Any = None
         self.log_normalizer: Any = None
 
@@ -137,31 +140,42 @@ class Trace(Node):
                 f"{method} needs one finished run. Call it outside jit, and take a run out of a vmapped batch "
                 "with jax.tree.map(lambda leaf: leaf[i], trace)."
             )
-        if message := trouble.error(self._tally):
+        if message := messages.error(self._tally, self.state.logdensity):
             raise SamplingError(message)
 
-    def _doubts(self) -> list[str]:
-        """Reasons why the draws may be wrong, however well the chains agree."""
-        doubts = [] if self.kernel is None else self.kernel._doubts(self.state.position)
-        return [message, *doubts] if (message := trouble.rounding(self.state)) else doubts
+    def _report(self) -> Report:
+        """What the kernel says of this run."""
+        if self.kernel is None:
+            return Report()
+        paths, rates, runs = self._tally.paths, self._rates(), self._counts()[1].sum(0)
+        statistics = jax.tree.map(lambda leaf: np.asarray(leaf, float), self._tally.statistics)
+        totals = {
+            path: Totals(int(runs[i]), rates.get(path, np.nan), statistics and statistics[i])
+            for i, path in enumerate(paths)
+        }
+        return self.kernel.report(self.state, nest(totals))
 
-    def _warnings(self) -> list[str]:
-        return trouble.warnings(self._tally, *self._counts()[1:]) + self._doubts()
+    def _doubts(self, report: Report) -> list[str]:
+        """Reasons why the draws may be wrong, however well the chains agree."""
+        doubts = messages.reported(report, "warnings")
+        return [message, *doubts] if (message := messages.rounding(self.state)) else doubts
+
+    def _warnings(self, report: Report | None = None) -> list[str]:
+        return messages.warnings(self._tally, *self._counts()[1:]) + self._doubts(report or self._report())
 
     def summary(self) -> Summary:
         """Estimates and convergence checks for every coordinate, with advice. It prints as a table."""
         self._check_usable("summary()")
-        advice, fixed = self._warnings(), set()
-        if self.kernel is not None:
-            advice += trouble.acceptance_advice(self.kernel, self._rates())
-            fixed = self.kernel._fixed_names(self.state.position)
-        is_sound = not self._doubts() and not np.any(np.asarray(self.status) > Status.NAN_PROPOSAL)
+        report = self._report()
+        advice = self._warnings(report) + messages.acceptance_advice(report, self._rates())
+        notes, fixed = messages.reported(report, "notes"), set(report.fixed)
+        is_sound = not self._doubts(report) and not np.any(np.asarray(self.status) > Status.NAN_PROPOSAL)
         if self._moments is not None:
-            return summarize_moments(*self._chain_moments(), self._num_draws, self._rates(), advice)
+            return summarize_moments(*self._chain_moments(), self._num_draws, self._rates(), notes, advice)
         is_inferred = (
             self.proposal is not None and self._sequel is not None and self._sequel.record is not None
         )
-        return summarize_draws(self.position, self._rates(), advice, fixed, is_sound, is_inferred)
+        return summarize_draws(self.position, self._rates(), notes, advice, fixed, is_sound, is_inferred)
 
     def to_arviz(self) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x, with the log density as `lp`."""

@@ -12,11 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsamp.core.kernel import State
 from jaxsamp.core.tree import PyTree
-from jaxsamp.mcmc.accept import accept
+from jaxsamp.mcmc.acceptance import accept
 
 _NUM_STEPS = 40
 _FALSE_ALARMS = 1e-6
+_accept = jax.jit(accept)
 
 
 class _Mover:
@@ -75,7 +77,7 @@ def disagreement(
     leaves, structure = jax.tree.flatten(draws)
     pilots = jax.tree.leaves(pilot)
     movers = [_Mover(rng, *pair) for pair in zip(pilots, jax.tree.leaves(current), strict=True)]
-    evaluate = lambda leaves: np.asarray(logdensities(jax.tree.unflatten(structure, leaves)), np.float64)
+    evaluate: Any = lambda leaves: np.asarray(logdensities(jax.tree.unflatten(structure, leaves)))
     per_draw = lambda flags, leaf: flags.reshape((-1,) + (1,) * (leaf.ndim - 1))
 
     walked, values = leaves, (first := evaluate(leaves))
@@ -87,10 +89,9 @@ def disagreement(
             for i, (move, x) in enumerate(zip(movers, walked, strict=True))
         ]
         log_u = -rng.standard_exponential(len(first))
-        values, info = accept(log_u, values, evaluate(proposed), 0.0)
-        walked = [
-            np.where(per_draw(info.is_accepted, x), y, x) for x, y in zip(walked, proposed, strict=True)
-        ]
+        (walked, values), _ = jax.device_get(
+            _accept(log_u, State(walked, values), State(proposed, evaluate(proposed)))
+        )
 
     flat = lambda leaves: np.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1, dtype=np.float64)
     low, centre, high = np.quantile(flat(pilots), [0.1, 0.5, 0.9], axis=0)

@@ -4,9 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxsamp.core.kernel import Kernel, Path, describe
+from jaxsamp.core.kernel import describe
+from jaxsamp.core.report import Path, Report, walk
 from jaxsamp.core.status import Status
 from jaxsamp.run.tally import Tally
+
+_BAD_GRADIENT = (
+    "The log density is finite there, but its gradient is not. The usual cause is jnp.where(ok, f(x), other), which "
+    "differentiates f even where it is not chosen: write jnp.where(ok, f(jnp.where(ok, x, 1.0)), other). Otherwise "
+    "the chain is on a kink, such as that of a square root or a norm at 0: start beside it."
+)
 
 
 def _name_chains(is_hit: Any) -> str:
@@ -27,14 +34,15 @@ def bad_start(tally: Tally, logdensity: Any) -> str | None:
     return f"At the start of {_name_chains(is_bad)}, {cause}. Start every chain inside the support."
 
 
-def error(tally: Tally) -> str | None:
+def error(tally: Tally, logdensity: Any) -> str | None:
     codes = np.asarray(tally.status)
     status = Status(int(codes.max()))
     if not status.is_error:
         return None
     is_hit = (codes == status).any(-1)
     paths = [path for path, code in zip(tally.paths, codes[is_hit][0], strict=True) if code == status]
-    return f"{status.name} in {_name_chains(is_hit)}{_place(paths)}. {status.message}"
+    is_gradient = status == Status.INVALID_STATE and np.isfinite(np.asarray(logdensity)[is_hit][0])
+    return f"{status.name} in {_name_chains(is_hit)}{_place(paths)}. {_BAD_GRADIENT if is_gradient else status.message}"
 
 
 def rounding(state: Any) -> str | None:
@@ -66,9 +74,18 @@ def warnings(tally: Tally, runs: np.ndarray, suspect: np.ndarray) -> list[str]:
     return messages
 
 
-def acceptance_advice(kernel: Kernel, rates: dict[Path, float]) -> list[str]:
+def reported(report: Report, field: str) -> list[str]:
+    """The "notes" or the "warnings" of a kernel and of all its updates."""
     return [
-        f"The acceptance rate{' of ' * bool(path)}{describe(path)} is {rate:.2g}: {advice}"
-        for path, rate in rates.items()
-        if (advice := kernel._advice(path, rate))
+        f"In {describe(path)}: {line}" if path else line
+        for path, own in walk(report)
+        for line in getattr(own, field)
+    ]
+
+
+def acceptance_advice(report: Report, rates: dict[Path, float]) -> list[str]:
+    return [
+        f"The acceptance rate{' of ' * bool(path)}{describe(path)} is {rates[path]:.2g}: {own.advice}"
+        for path, own in walk(report)
+        if own.advice and path in rates
     ]

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsamp.core.tree import PyTree, float_dtype, matmul, ravel, select, size
-from jaxsamp.core.warmup import Clock
-from jaxsamp.jumps.gaussian import Gaussian
+from jaxsamp.core.adaptation import Adaptation, Clock
+from jaxsamp.core.tree import float_dtype, matmul, ravel, select, size
 
 # Warm-up is cut into 40 equal parts, and a window ends after these. The last four tune the scale alone.
 _NUM_PARTS = 40
@@ -22,7 +21,7 @@ _WINDOW_ENDS = np.array([*range(1, 21), 22, 25, 29, 36])
 _SHORTEST_PART = 10
 _MAX_DENSE = 256
 # Barker's best acceptance rates are 0.158 and 0.347 where Metropolis's are 0.234 and 0.574.
-_BARKER_FACTOR = 0.64
+BARKER_FACTOR = 0.64
 
 
 class Window(NamedTuple):
@@ -43,29 +42,52 @@ class Tuning(NamedTuple):
     window: Window
 
 
-def adapts(jump: Any) -> bool:
-    return isinstance(jump, Gaussian) and jump.adapt
+class CovarianceAdaptation(Adaptation):
+    """Tunes the scale and the factor of a `Gaussian` jump."""
 
+    static = ("rule",)
 
-def start(jump: Any, position: PyTree, num_draws: int) -> Tuning | None:
-    if not adapts(jump):
-        return None
-    dimension, dtype = size(position), float_dtype(position)
-    # A random walk needs about d steps for one effective draw, and a matrix needs several times d of those.
-    dense = 1 < dimension <= _MAX_DENSE and num_draws >= 20 * dimension**2
-    factor = jnp.ones(dimension, dtype) if jump._factor is None else jnp.asarray(jump._factor, dtype)
-    if dense and factor.ndim == 1:
-        factor = jnp.diag(factor)
-    scale = jump._flat_scale(position)
-    if scale.ndim:
-        scale, factor = jnp.ones((), dtype), _scale_rows(scale, factor)
-    zero, zeros = jnp.zeros((), dtype), jnp.zeros(dimension, dtype)
-    squares = jnp.diag(zeros) if dense else zeros
-    return Tuning(scale, factor, Window(ravel(position), zero, zero, zeros, squares, zero, zero))
+    def __init__(self, jump: Any, rule: str) -> None:
+        self.jump, self.rule = jump, rule
 
+    def init(self, state: Any, num_chains: int, num_draws: int) -> Tuning:
+        jump, position = self.jump, state.position
+        dimension, dtype = size(position), float_dtype(position)
+        # A random walk needs about d steps for one effective draw, and a matrix needs several times d of those.
+        dense = 1 < dimension <= _MAX_DENSE and num_draws >= 20 * dimension**2
+        factor = jnp.ones(dimension, dtype) if jump._factor is None else jnp.asarray(jump._factor, dtype)
+        if dense and factor.ndim == 1:
+            factor = jnp.diag(factor)
+        scale = jump._flat_scale(position)
+        if scale.ndim:
+            scale, factor = jnp.ones((), dtype), _scale_rows(scale, factor)
+        zero, zeros = jnp.zeros((), dtype), jnp.zeros(dimension, dtype)
+        squares = jnp.diag(zeros) if dense else zeros
+        return Tuning(scale, factor, Window(ravel(position), zero, zero, zeros, squares, zero, zero))
 
-def apply(jump: Any, tuning: Tuning | None) -> Any:
-    return jump if tuning is None else jump._replace(_scale=tuning.scale, _factor=tuning.factor)
+    def update(self, tuning: Tuning, states: Any, infos: Any, clock: Clock) -> Tuning:
+        rates = infos.acceptance_rate
+        scale, factor, window = tuning
+        x = jax.vmap(ravel, in_axes=-1, out_axes=-1)(states.position)
+        offsets = jnp.where(clock.weight > 0, x - window.centre[:, None], 0)
+        dense = window.squares.ndim == 2
+        moves = clock.total(rates).astype(x.dtype)
+        window = Window(
+            window.centre,
+            window.num_steps + 1,
+            window.num_points + clock.total(jnp.ones((), x.dtype)),
+            window.total + clock.total(offsets),
+            window.squares
+            + (clock.across_devices(matmul(offsets, offsets.T)) if dense else clock.total(offsets**2)),
+            window.moves + moves,
+            window.travel + moves * scale**2,
+        )
+        target = self.jump._target_rate(len(x)) * (BARKER_FACTOR if self.rule == "barker" else 1)
+        tuning = Tuning(rescale(scale, rates, target, clock, jnp.max(jnp.abs(factor))), factor, window)
+        return lax.cond(_ends_window(clock), _close_window, lambda same: same, tuning)
+
+    def final(self, tuning: Tuning) -> Any:
+        return self.jump.replace(_scale=tuning.scale, _factor=tuning.factor)
 
 
 def rescale(scale: Array, rates: Array, target: float, clock: Clock, unit: Any = 1.0) -> Array:
@@ -80,29 +102,6 @@ def rescale(scale: Array, rates: Array, target: float, clock: Clock, unit: Any =
     limit = float(jnp.finfo(scale.dtype).max) ** 0.4
     moved = scale * jnp.exp(gain * error).astype(scale.dtype)
     return jnp.where(scale > 0, jnp.clip(moved, 1 / limit / unit, limit / unit), scale)
-
-
-def learn(jump: Any, tuning: Any, positions: PyTree, rates: Array, clock: Clock, rule: str) -> Tuning | None:
-    if tuning is None:
-        return None
-    scale, factor, window = tuning
-    x = jax.vmap(ravel, in_axes=-1, out_axes=-1)(positions)
-    offsets = jnp.where(clock.weight > 0, x - window.centre[:, None], 0)
-    dense = window.squares.ndim == 2
-    moves = clock.total(rates).astype(x.dtype)
-    window = Window(
-        window.centre,
-        window.num_steps + 1,
-        window.num_points + clock.total(jnp.ones((), x.dtype)),
-        window.total + clock.total(offsets),
-        window.squares
-        + (clock.across_devices(matmul(offsets, offsets.T)) if dense else clock.total(offsets**2)),
-        window.moves + moves,
-        window.travel + moves * scale**2,
-    )
-    target = jump._target_rate(len(x)) * (_BARKER_FACTOR if rule == "barker" else 1)
-    tuning = Tuning(rescale(scale, rates, target, clock, jnp.max(jnp.abs(factor))), factor, window)
-    return lax.cond(_ends_window(clock), _close_window, lambda same: same, tuning)
 
 
 def _ends_window(clock: Clock) -> Array:
