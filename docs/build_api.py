@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxsamp as js
 
-SUBMODULES = ("jumps", "proposals", "bounds", "diagnostics", "constraints")
+SUBMODULES = ("jumps", "proposals", "bounds", "diagnostics", "constraints", "extend")
 MODULES = {"js": js} | {f"js.{name}": getattr(js, name) for name in SUBMODULES}
 
 

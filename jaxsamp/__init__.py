@@ -1,6 +1,6 @@
 """Pure init/step samplers for JAX: Metropolis-Hastings, Gibbs, rejection, A* and importance sampling."""
 
-from jaxsamp import bounds, constraints, diagnostics, jumps, proposals
+from jaxsamp import bounds, constraints, diagnostics, extend, jumps, proposals
 from jaxsamp.constraints.model import unconstrain
 from jaxsamp.core.status import SamplingError, SamplingWarning, Status
 from jaxsamp.exact import astar, poisson_process, rejection, tilt
@@ -24,6 +24,7 @@ __all__ = [
     "cycle",
     "diagnostics",
     "draw",
+    "extend",
     "from_numpyro",
     "gibbs",
     "importance_sample",
