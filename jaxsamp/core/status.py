@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core.functions import recording
+
 
 class SamplingError(RuntimeError):
     """The result would be wrong. The message gives the cause and the remedy."""
@@ -100,6 +102,9 @@ def flag(condition: Any, status: Status) -> Array:
 
 def warn(message: str) -> None:
     """Issue a `SamplingWarning` that points at the caller's own line."""
+    if (active := recording.get()) is not None:
+        active.warnings.append(message)  # Each call that reuses the traced code issues it.
+        return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.core.functions import Snapshot
+from jaxsamp.core.functions import Function, is_ours
 
 PyTree: TypeAlias = Any
 LogDensity: TypeAlias = Callable[[PyTree], Any]
@@ -58,13 +58,15 @@ def is_numeric(value: Any) -> bool:
     return isinstance(value, Array | jax.core.Tracer | int | float | complex) or hasattr(value, "aval")
 
 
-def as_function(function: Any, name: str) -> Callable[..., Any]:
+def as_function(function: Any, name: str) -> Any:
     """A user's callable as a pytree: the data in a `Partial` stay leaves, and anything else is structure."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, but got {type(function).__name__}.")
-    if all(is_numeric(leaf) for leaf in jax.tree.leaves(function)):
+    if isinstance(function, Function):
         return function
-    return jax.tree_util.Partial(Snapshot(function))
+    if not all(is_numeric(leaf) for leaf in jax.tree.leaves(function)):
+        return Function(function)
+    return function if is_ours(type(function)) else Function(function, is_numeric)
 
 
 def is_traced(*trees: PyTree) -> bool:
