@@ -1,14 +1,17 @@
 """A model on the free scale."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsamp.constraints.reparameterization import Reparameterization
+from jaxsamp.core.black_box import BlackBox
 from jaxsamp.core.checks import evaluate
-from jaxsamp.core.tree import LogDensity, PyTree, as_arrays, as_function
+from jaxsamp.core.tree import LogDensity, PyTree, as_arrays, as_function, is_traced
 
 
 class Model(NamedTuple):
@@ -22,7 +25,25 @@ class Model(NamedTuple):
 def _free_logdensity(logdensity: LogDensity, constrain: Reparameterization, free: PyTree) -> Array:
     position, log_jacobian = constrain.with_log_jacobian(as_arrays(free))
     value = evaluate(logdensity, position)
-    return value + jax.numpy.asarray(log_jacobian, value.dtype)
+    return value + jnp.asarray(log_jacobian, value.dtype)
+
+
+class _FreeBlackBox(BlackBox):
+    """A black box on the free scale. The map runs on the host too, so that the whole of it is in float64."""
+
+    def __init__(self, box: BlackBox, constrain: Reparameterization) -> None:
+        super().__init__(box.function, box.vectorized, box.pool)
+        self.box, self.constrain = box, constrain
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.box, self.constrain)
+
+    def _evaluate(self, positions: PyTree) -> np.ndarray:
+        positions, log_jacobian = self.constrain.with_log_jacobian(positions)
+        before = self.box.num_calls
+        values = self.box.batch(positions) + log_jacobian
+        self.num_calls += self.box.num_calls - before
+        return values
 
 
 def unconstrain(logdensity: LogDensity, position: PyTree, constraints: PyTree) -> Model:
@@ -47,8 +68,10 @@ def unconstrain(logdensity: LogDensity, position: PyTree, constraints: PyTree) -
     >>> round(float(trace.mean["rate"]))
     3
     """
-    logdensity = as_function(logdensity, "logdensity")
     constrain = Reparameterization(position, constraints)
-    return Model(
-        jax.tree_util.Partial(_free_logdensity, logdensity, constrain), constrain.free(position), constrain
-    )
+    free: LogDensity
+    if isinstance(logdensity, BlackBox) and not is_traced(constrain):
+        free = _FreeBlackBox(logdensity, constrain)
+    else:
+        free = jax.tree_util.Partial(_free_logdensity, as_function(logdensity, "logdensity"), constrain)
+    return Model(free, constrain.free(position), constrain)
