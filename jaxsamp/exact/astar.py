@@ -16,23 +16,13 @@ from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import State
 from jaxsamp.core.status import Status
 from jaxsamp.core.tree import LogDensity, select, size
-from jaxsamp.exact import race
-from jaxsamp.exact.base import (
-    MAX_NUMBERS,
-    ExactKernel,
-    batch_size,
-    describe,
-    once,
-    power_of_two,
-    put,
-    special_functions,
-    subkey,
-    worst,
-)
-from jaxsamp.exact.branch import BoxSearch
-from jaxsamp.exact.lanes import map_lanes
-from jaxsamp.exact.process import Chance
+from jaxsamp.exact import search_loop
+from jaxsamp.exact.arrays import MAX_NUMBERS, batch_size, once, power_of_two, put, special_functions, subkey
+from jaxsamp.exact.branch_and_bound import BoxSearch
+from jaxsamp.exact.kernel import ExactKernel, describe, worst
+from jaxsamp.exact.process import ArrivalNoise
 from jaxsamp.exact.searches import GlobalSearch, Search, SuperlevelSearch, UnimodalSearch
+from jaxsamp.exact.vectorize import vmap_last
 
 _QUEUELESS = {
     bounds.Global: GlobalSearch,
@@ -50,17 +40,17 @@ class AStarInfo(NamedTuple):
     log_arrival_time: Array
 
 
-class Lanes(NamedTuple):
+class Searches(NamedTuple):
     """Searches side by side. A lane's ticket is the place of its draw in the chunk.
 
     The random inputs are made a round ahead, or XLA would make them again for each of their uses.
     """
 
-    races: race.Race
+    states: search_loop.SearchState
     tickets: Array
-    chances: Chance
+    noises: ArrivalNoise
     num_started: Array
-    memo: Array | None
+    cache: Array | None
 
 
 class AStar(ExactKernel):
@@ -95,7 +85,7 @@ class AStar(ExactKernel):
 
     @jax.jit
     def transition(self, noise: Array, state: State) -> tuple[State, AStarInfo]:
-        end = race.run(self._search(), noise)
+        end = search_loop.run(self._search(), noise)
         info = AStarInfo(end.status, end.num_evaluations, end.winner, end.log_tau)
         return self._moved(state, end.leader.position, end.status), info
 
@@ -106,51 +96,54 @@ class AStar(ExactKernel):
 
     def begin(self, capacity: int, grain: int) -> Work:
         search, blank = self._search(), self.blank()
-        chance = search.chance(jax.random.key(0), jnp.int32(0))
-        one = jax.eval_shape(lambda: (race.start(search, chance), chance))
+        noise = search.arrival_noise(jax.random.key(0), jnp.int32(0))
+        one = jax.eval_shape(lambda: (search_loop.start(search, noise), noise))
         wanted = min(max(capacity // 8, 16), capacity, 512 if jax.default_backend() == "cpu" else 2**14)
         count = batch_size(min(wanted, max(2 * MAX_NUMBERS // size(one), 1)), self.log_ratio, blank.position)
-        races, chances = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
-        lanes = Lanes(
-            races, jnp.full(count, capacity, np.int32), chances, jnp.int32(0), search.memo(capacity)
+        states, noises = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
+        searches = Searches(
+            states, jnp.full(count, capacity, np.int32), noises, jnp.int32(0), search.cache(capacity)
         )
-        return self.blank_work(capacity, lanes, evidence=blank.log_ratio)
+        return self.blank_work(capacity, searches, evidence=blank.log_ratio)
 
     def worker(self, key: Array, first: Array, count: Array, grain: int) -> Callable[[Work], Work]:
         search = self._search()
 
-        def roll(ticket: Array, index: Array) -> Chance:
-            return search.chance(subkey(key, first + ticket.astype(np.uint32)), index)
+        def roll(ticket: Array, index: Array) -> ArrivalNoise:
+            return search.arrival_noise(subkey(key, first + ticket.astype(np.uint32)), index)
 
-        def restart(chance: Chance, old: race.Race) -> race.Race:
+        def restart(noise: ArrivalNoise, old: search_loop.SearchState) -> search_loop.SearchState:
             bare = lambda whole: whole._replace(frontier=whole.frontier._replace(spare=None))
-            now = select(old.is_running, bare(old), bare(race.start(search, chance)))
+            now = select(old.is_running, bare(old), bare(search_loop.start(search, noise)))
             return now._replace(frontier=now.frontier._replace(spare=old.frontier.spare))
 
         def run_round(work: Work) -> Work:
-            races, tickets, chances, num_started, memo = work.scratch
+            states, tickets, noises, num_started, cache = work.scratch
             is_wanted = tickets < count
-            races = jax.vmap(restart)(chances, races)
-            memo, halves = search.split_many(memo, races.frontier, is_wanted)
-            stage, weigh = functools.partial(once, num_started >= 0), functools.partial(race.evaluate, search)
-            positions = stage(lambda: map_lanes(search.locate)(chances, races.frontier))
-            seen = stage(lambda: map_lanes(weigh)(positions, races.frontier, halves))
-            races = jax.vmap(functools.partial(race.advance, search))(chances, races, halves, *seen)
+            states = jax.vmap(restart)(noises, states)
+            cache, halves = search.split_many(cache, states.frontier, is_wanted)
+            stage, weigh = (
+                functools.partial(once, num_started >= 0),
+                functools.partial(search_loop.evaluate, search),
+            )
+            positions = stage(lambda: vmap_last(search.locate)(noises, states.frontier))
+            seen = stage(lambda: vmap_last(weigh)(positions, states.frontier, halves))
+            states = jax.vmap(functools.partial(search_loop.advance, search))(noises, states, halves, *seen)
 
             # Every search that starts is finished. Keeping the first to finish would favour short ones.
-            has_ended, is_busy = is_wanted & ~races.is_running, is_wanted & races.is_running
-            results = Batch(races.leader.position, races.status == 0, races.log_tau)
+            has_ended, is_busy = is_wanted & ~states.is_running, is_wanted & states.is_running
+            results = Batch(states.leader.position, states.status == 0, states.log_tau)
             batch = put(work.batch, jnp.where(has_ended, tickets, len(work.batch.is_valid)), results)
-            failure = worst(work.failure, jnp.where(has_ended, races.status, 0), races.leader)
+            failure = worst(work.failure, jnp.where(has_ended, states.status, 0), states.leader)
 
             totals = num_started + jnp.cumsum(~is_busy, dtype=np.int32)
             tickets = jnp.where(is_busy, tickets, totals - 1)
-            chances = map_lanes(roll)(tickets, jnp.where(is_busy, races.num_evaluations, 0))
-            lanes = Lanes(
-                races._replace(is_running=is_busy), tickets, chances, jnp.minimum(totals[-1], count), memo
+            noises = vmap_last(roll)(tickets, jnp.where(is_busy, states.num_evaluations, 0))
+            searches = Searches(
+                states._replace(is_running=is_busy), tickets, noises, jnp.minimum(totals[-1], count), cache
             )
             cost = work.cost.plus(is_wanted.sum(dtype=np.int32))
-            return Work(batch, work.num_done + has_ended.sum(dtype=np.int32), cost, failure, lanes)
+            return Work(batch, work.num_done + has_ended.sum(dtype=np.int32), cost, failure, searches)
 
         return run_round
 

@@ -14,10 +14,11 @@ from jaxsamp.core import random
 from jaxsamp.core.bulk import Failure
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import Node, PyTree
-from jaxsamp.exact.base import Evaluation, ExactKernel, batch_size, put, repeat, take, worst
-from jaxsamp.exact.boxes import LOG_NEGLIGIBLE, Box, Partition
-from jaxsamp.exact.lanes import map_lanes
+from jaxsamp.exact.arrays import batch_size, put, repeat, take
+from jaxsamp.exact.kernel import Evaluation, ExactKernel, worst
+from jaxsamp.exact.partition import LOG_NEGLIGIBLE, Box, Partition
 from jaxsamp.exact.target import judge
+from jaxsamp.exact.vectorize import vmap_last
 from jaxsamp.proposals.base import Proposal
 from jaxsamp.proposals.truncation import Truncation
 
@@ -74,7 +75,7 @@ class PiecewiseEnvelope(Envelope):
 
         index, uniforms = stage(choose)
         box = take(self.boxes, index)
-        draw = map_lanes(space.draw) if shape else space.draw
+        draw = vmap_last(space.draw) if shape else space.draw
         return space.position(stage(lambda: draw(box.sides, uniforms))), box.log_bound
 
     def __repr__(self) -> str:
@@ -105,7 +106,7 @@ def _log_waste(cells: Cell, count: Array) -> tuple[Array, Array]:
     return waste, jax.nn.logsumexp(guess) + jnp.log(_WASTE + _WASTE_PER_BOX * count.astype(guess.dtype))
 
 
-class Draft(NamedTuple):
+class Refinement(NamedTuple):
     """An envelope in the making, of which the first `num_cells` are in use."""
 
     cells: Cell
@@ -114,9 +115,9 @@ class Draft(NamedTuple):
     failure: Failure
 
 
-def _refine(partition: Partition, width: int, draft: Draft) -> Draft:
+def _refine(partition: Partition, width: int, refinement: Refinement) -> Refinement:
     """Split up to `width` of the most wasteful cells."""
-    kernel, space, cells, count = partition.kernel, partition.space, draft.cells, draft.num_cells
+    kernel, space, cells, count = partition.kernel, partition.space, refinement.cells, refinement.num_cells
     # The two nodes of Gauss's rule. A single probe that hit a narrow peak would take it for a plateau.
     levels = 0.5 + np.array([-1, 1])[:, None, None] * np.ones((2, space.dimension)) / math.sqrt(12)
 
@@ -131,7 +132,7 @@ def _refine(partition: Partition, width: int, draft: Draft) -> Draft:
 
     waste, allowed = _log_waste(cells, count)
     largest, chosen = lax.top_k(waste, width)
-    halves, seen, can_cut, is_fenced = map_lanes(halve)(take(cells, chosen))
+    halves, seen, can_cut, is_fenced = vmap_last(halve)(take(cells, chosen))
     is_split = can_cut & (largest > allowed - jnp.log(2 * count.astype(waste.dtype)))
     cells = cells._replace(is_final=put(cells.is_final, chosen, take(cells.is_final, chosen) | ~can_cut))
     places = jnp.stack([chosen, count + jnp.cumsum(is_split, dtype=np.int32) - 1], axis=1)
@@ -139,11 +140,11 @@ def _refine(partition: Partition, width: int, draft: Draft) -> Draft:
     # Bounds say nothing of NaN, so candidates might never come across it.
     matters = is_split[:, None] & (halves.box.sides.log_mass > LOG_NEGLIGIBLE)
     faults = jnp.where(matters[:, None], judge(seen.log_ratio, np.inf, 0), 0)
-    return Draft(
+    return Refinement(
         put(cells, jnp.where(is_split[:, None], places, len(waste)), halves),
         count + is_split.sum(dtype=np.int32),
-        draft.is_fenced | (is_split & is_fenced).any(),
-        worst(draft.failure, *jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3), (faults, seen))),
+        refinement.is_fenced | (is_split & is_fenced).any(),
+        worst(refinement.failure, *jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3), (faults, seen))),
     )
 
 
@@ -156,17 +157,17 @@ def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
     if partition.space.dimension > PRACTICAL_DIMENSION:
         capacity = min(capacity, width * _MAX_ROUNDS)
 
-    def is_rough(draft: Draft) -> Array:
-        waste, allowed = _log_waste(draft.cells, draft.num_cells)
-        can_go_on = (draft.num_cells + width <= capacity) & (draft.failure.status == 0)
+    def is_rough(refinement: Refinement) -> Array:
+        waste, allowed = _log_waste(refinement.cells, refinement.num_cells)
+        can_go_on = (refinement.num_cells + width <= capacity) & (refinement.failure.status == 0)
         return can_go_on & (jax.nn.logsumexp(waste) > allowed)
 
     no, nothing = jnp.bool_(False), jnp.asarray(-np.inf, partition.dtype)
     unused = Cell(partition.root._replace(log_bound=nothing), nothing, no, ~no)
     cells = put(repeat(unused, capacity), 0, Cell(partition.root, nothing, no, no))
-    draft = Draft(cells, jnp.int32(1), no, Failure(partition.status, kernel.blank()))
+    refinement = Refinement(cells, jnp.int32(1), no, Failure(partition.status, kernel.blank()))
     cells, _, is_fenced, failure = lax.while_loop(
-        is_rough, functools.partial(_refine, partition, width), draft
+        is_rough, functools.partial(_refine, partition, width), refinement
     )
 
     upper, guess = cells.log_masses()

@@ -17,7 +17,7 @@ from jaxsamp.proposals.base import Proposal, as_proposal, draw_like
 _STREAM = np.uint32(2**30)  # past the counters of `jax.random.split`
 
 
-class Chance(NamedTuple):
+class ArrivalNoise(NamedTuple):
     """The random inputs of one arrival: what places it, and the Exp(1) waits for those that follow it."""
 
     seed: Array
@@ -30,13 +30,13 @@ class Chance(NamedTuple):
         return jax.random.wrap_key_data(self.seed, impl="threefry2x32")
 
 
-def chance(key: Array, index: Array, dtype: Any, dimension: int = 0) -> Chance:
+def arrival_noise(key: Array, index: Array, dtype: Any, dimension: int = 0) -> ArrivalNoise:
     """The random inputs of arrival number `index`, from one run of the generator."""
     counter = _STREAM + index.astype(np.uint32), lax.iota(np.uint32, 4 + dimension)
     high, low = random.threefry(random.key_words(key), counter)
     uniforms = random.to_uniform((high, low), dtype)
     waits = -jnp.log(uniforms[1:4])
-    return Chance(jnp.stack([high[0], low[0]]), uniforms[4:], waits[1:], waits[0])
+    return ArrivalNoise(jnp.stack([high[0], low[0]]), uniforms[4:], waits[1:], waits[0])
 
 
 def poisson_process(
@@ -68,9 +68,9 @@ def poisson_process(
 @functools.partial(jax.jit, static_argnames="count")
 def _arrivals(key: Array, proposal: Proposal, log_ratio: Any, count: int) -> tuple[Array, PyTree, Array]:
     dtype = float_dtype(draw_like(proposal))
-    chances = jax.vmap(lambda index: chance(key, index, dtype))(jnp.arange(count))
-    points = jax.vmap(proposal.sample)(chances.key)
-    times = jnp.cumsum(jnp.concatenate([chances.first_wait[:1], chances.waits[:-1, 0]]))
+    noises = jax.vmap(lambda index: arrival_noise(key, index, dtype))(jnp.arange(count))
+    points = jax.vmap(proposal.sample)(noises.key)
+    times = jnp.cumsum(jnp.concatenate([noises.first_wait[:1], noises.waits[:-1, 0]]))
     if log_ratio is not None:
         times = jnp.exp(jnp.log(times) - jax.vmap(lambda x: evaluate(log_ratio, x, "log_ratio"))(points))
     return times, points, jnp.isnan(times).any()

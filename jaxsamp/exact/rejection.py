@@ -16,10 +16,8 @@ from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import State
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import LogDensity, PyTree, float_dtype
-from jaxsamp.exact.base import (
+from jaxsamp.exact.arrays import (
     MAX_NUMBERS,
-    Evaluation,
-    ExactKernel,
     batch_size,
     once,
     power_of_two,
@@ -28,10 +26,11 @@ from jaxsamp.exact.base import (
     subkey,
     take,
 )
-from jaxsamp.exact.compact import sieve
+from jaxsamp.exact.compaction import pack
 from jaxsamp.exact.envelope import PRACTICAL_DIMENSION, Envelope, PiecewiseEnvelope, Stage, build_envelope
-from jaxsamp.exact.lanes import map_lanes
+from jaxsamp.exact.kernel import Evaluation, ExactKernel
 from jaxsamp.exact.target import judge
+from jaxsamp.exact.vectorize import vmap_last
 
 _ACCEPTED = 1  # an outcome above this is the status of a fault
 _USES = np.arange(3, dtype=np.uint32)  # of random numbers: to accept, to place, and to choose a box
@@ -44,7 +43,7 @@ class RejectionInfo(NamedTuple):
     num_evaluations: Array
 
 
-class Stream(NamedTuple):
+class Candidates(NamedTuple):
     """How many blocks the grain in hand has used, and the candidates rejected since its last draw."""
 
     num_blocks: Array
@@ -79,7 +78,7 @@ class Rejection(ExactKernel):
 
     def _try(self, keys: Array, shape: tuple[int, ...], stage: Stage) -> tuple[PyTree, Array, Array]:
         """A candidate or a block of them, from three keys: the position, its log bound, and its `_test`."""
-        dtype, test = self.blank().log_ratio.dtype, map_lanes(self._test) if shape else self._test
+        dtype, test = self.blank().log_ratio.dtype, vmap_last(self._test) if shape else self._test
         position, log_bound = self.envelope.propose(keys[1:], self.proposal, shape, stage)
         spread = lambda: jnp.broadcast_to(jnp.asarray(log_bound, dtype), shape)
         uniforms = _uniforms(keys[0], shape, dtype, stage)
@@ -111,7 +110,7 @@ class Rejection(ExactKernel):
         return batch_size(wanted, self.log_ratio, self.blank().position)
 
     def begin(self, capacity: int, grain: int) -> Work:
-        stream = Stream(jnp.uint32(0), jnp.int32(0))
+        stream = Candidates(jnp.uint32(0), jnp.int32(0))
         failure = Failure(self.envelope.status, self.envelope.witness or self.blank())
         return self.blank_work(capacity + self._block_size(grain) + 1, stream, failure)
 
@@ -134,7 +133,7 @@ class Rejection(ExactKernel):
             stop = jnp.minimum(begun + grain, count)
             failure = lax.cond(outcomes.max() > _ACCEPTED, fault, lambda: work.failure)
             work = self._collect(work._replace(failure=failure), position, outcomes > 0, stop)
-            stream = Stream(num_blocks + 1, work.scratch.num_rejected)
+            stream = Candidates(num_blocks + 1, work.scratch.num_rejected)
             return work._replace(
                 scratch=jax.tree.map(lambda n: jnp.where(work.num_done < stop, n, 0), stream)
             )
@@ -144,7 +143,7 @@ class Rejection(ExactKernel):
     def _collect(self, work: Work, position: PyTree, is_accepted: Array, stop: Array) -> Work:
         """Add a block's accepted candidates to the chunk, until it has `stop` draws."""
         budget, before = self.max_evaluations, -1 - work.scratch.num_rejected
-        accepted = sieve(is_accepted, power_of_two(budget))
+        accepted = pack(is_accepted, power_of_two(budget))
         num_new = jnp.minimum(accepted.total, stop - work.num_done)
         last_turn = jnp.where(num_new > 0, accepted.turn(num_new - 1), before)
 

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import PyTree, ravel
-from jaxsamp.exact.base import ExactKernel
-from jaxsamp.exact.process import Chance, chance
+from jaxsamp.exact.kernel import ExactKernel
+from jaxsamp.exact.process import ArrivalNoise, arrival_noise
 from jaxsamp.proposals.truncation import Sides, Truncation
 
 
@@ -56,8 +56,8 @@ class Search:
     def __init__(self, kernel: ExactKernel, bound: Any) -> None:
         self.kernel, self.bound, self.dtype = kernel, bound, kernel.blank().log_ratio.dtype
 
-    def chance(self, key: Array, index: Array) -> Chance:
-        return chance(key, index, self.dtype, self.num_uniforms)
+    def arrival_noise(self, key: Array, index: Array) -> ArrivalNoise:
+        return arrival_noise(key, index, self.dtype, self.num_uniforms)
 
     def start(self, wait: Array) -> Frontier:
         raise NotImplementedError
@@ -66,15 +66,15 @@ class Search:
         """The halves of the next arrival's region, in a search that branches."""
         return None
 
-    def memo(self, num_draws: int) -> Array | None:
+    def cache(self, num_draws: int) -> Array | None:
         """An empty table of splits, for so many searches to share."""
         return None
 
-    def split_many(self, memo: Any, frontiers: Frontier, is_needed: Array) -> tuple[Any, PyTree]:
-        """The `memo` brought up to date, and `split` of each frontier."""
-        return memo, None
+    def split_many(self, cache: Any, frontiers: Frontier, is_needed: Array) -> tuple[Any, PyTree]:
+        """The `cache` brought up to date, and `split` of each frontier."""
+        return cache, None
 
-    def locate(self, chance: Chance, frontier: Frontier) -> PyTree:
+    def locate(self, noise: ArrivalNoise, frontier: Frontier) -> PyTree:
         """The position of the next arrival."""
         raise NotImplementedError
 
@@ -93,8 +93,8 @@ class GlobalSearch(Search):
         log_bound = jnp.asarray(self.bound.log_bound, self.dtype)
         return Frontier(jnp.log(wait), log_bound, wait, _bound_status(log_bound))
 
-    def locate(self, chance: Chance, frontier: Frontier) -> PyTree:
-        return self.kernel.proposal.sample(chance.key)
+    def locate(self, noise: ArrivalNoise, frontier: Frontier) -> PyTree:
+        return self.kernel.proposal.sample(noise.key)
 
     def advance(self, waits: Array, frontier: Frontier, halves: None, arrival: Arrival) -> Frontier:
         return self.start(frontier.region + waits[0])
@@ -115,9 +115,9 @@ class RestrictedSearch(Search):
         log_bound = jnp.asarray(log_bound, self.dtype)
         return Frontier(jnp.log(wait), log_bound, (self.space.whole, *extras), _bound_status(log_bound))
 
-    def locate(self, chance: Chance, frontier: Frontier) -> PyTree:
+    def locate(self, noise: ArrivalNoise, frontier: Frontier) -> PyTree:
         uniforms = jnp.minimum(
-            chance.uniforms.astype(self.space.dtype), 1 - jnp.finfo(self.space.dtype).epsneg
+            noise.uniforms.astype(self.space.dtype), 1 - jnp.finfo(self.space.dtype).epsneg
         )
         return self.space.position(self.space.draw(frontier.region[0], uniforms))
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxsamp import bounds
-from jaxsamp.bounds.interval import upper_bound
+from jaxsamp.bounds.evaluator.enclose import upper_bound
 
 
 def test_pytrees_in_and_out_keep_their_types(x64):

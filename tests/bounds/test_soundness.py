@@ -8,7 +8,7 @@ from jax import lax, nn
 from jax.scipy import special, stats
 
 from jaxsamp import bounds, proposals
-from jaxsamp.bounds.interval import upper_bound
+from jaxsamp.bounds.evaluator.enclose import upper_bound
 
 MATRIX = np.array([[2.0, 0.0, 0.0], [0.5, 1.0, 0.0], [-1.0, 0.25, 0.5]], np.float32)
 TABLE = np.array([0.5, -2.0, 3.0, 1.0, -np.inf], np.float32)

@@ -8,7 +8,7 @@ from jax import lax, nn
 from jax.scipy import special, stats
 
 from jaxsamp import bounds, proposals
-from jaxsamp.bounds.interval import upper_bound
+from jaxsamp.bounds.evaluator.enclose import upper_bound
 from tests.bounds.interpreter import interpret
 
 INF = np.inf

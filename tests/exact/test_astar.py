@@ -9,7 +9,7 @@ from scipy import special, stats
 import jaxsamp as js
 from benchmarks.exact import CLUTTER_CENTRES, clutter
 from jaxsamp import bounds, proposals
-from jaxsamp.exact.base import subkey
+from jaxsamp.exact.arrays import subkey
 from tests.exact.laws import (
     KEY,
     NORMAL,

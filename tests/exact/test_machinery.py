@@ -5,16 +5,16 @@ import pytest
 from jax import lax
 
 import jaxsamp as js
-from jaxsamp.exact.boxes import Partition
-from jaxsamp.exact.compact import sieve
+from jaxsamp.exact.cache import empty_cache, look_up
+from jaxsamp.exact.compaction import pack
 from jaxsamp.exact.envelope import build_envelope
-from jaxsamp.exact.lanes import map_lanes
-from jaxsamp.exact.memo import empty_memo, recall
+from jaxsamp.exact.partition import Partition
+from jaxsamp.exact.vectorize import vmap_last
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
-def test_map_lanes_agrees_with_vmap():
+def test_vmap_last_agrees_with_vmap():
     table = np.arange(12.0).reshape(4, 3)
 
     def function(x, k):
@@ -25,16 +25,16 @@ def test_map_lanes_agrees_with_vmap():
 
     rng = np.random.default_rng(0)
     arguments = rng.normal(size=(3, 3)), np.arange(3)  # as many lanes as coordinates, so a wrong axis fits
-    ours, theirs = jax.jit(lambda *a: (map_lanes(function)(*a), jax.vmap(function)(*a)))(*arguments)
+    ours, theirs = jax.jit(lambda *a: (vmap_last(function)(*a), jax.vmap(function)(*a)))(*arguments)
     for name in theirs:
         np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-5)
 
 
 @pytest.mark.parametrize("size, height", [(1, 1), (16, 2), (256, 32)])
-def test_a_sieve_keeps_each_chosen_entry_once_and_in_turn(size, height):
+def test_a_packed_mask_keeps_each_chosen_entry_once_and_in_turn(size, height):
     @jax.jit
     def run(mask, turns):
-        chosen = sieve(mask, height)
+        chosen = pack(mask, height)
         copied = chosen.copy(turns, jnp.full(size + 4, -1), 3)
         return chosen.total, copied, jax.vmap(chosen.turn)(jnp.arange(size)), chosen.gaps(jnp.int32(-5))
 
@@ -49,12 +49,12 @@ def test_a_sieve_keeps_each_chosen_entry_once_and_in_turn(size, height):
         assert list(gaps[gaps != 0]) == list(np.diff(expected, prepend=-5)[firsts])
 
 
-def test_a_memo_answers_rightly_despite_collisions_and_nan():
-    ask = jax.jit(lambda memo, questions: recall(memo, jnp.cumsum, questions, jnp.ones(100, bool)))
-    memo, rng = empty_memo(7, np.zeros(2, np.float32), np.zeros(2, np.float32)), np.random.default_rng(0)
+def test_a_cache_answers_rightly_despite_collisions_and_nan():
+    ask = jax.jit(lambda cache, questions: look_up(cache, jnp.cumsum, questions, jnp.ones(100, bool)))
+    cache, rng = empty_cache(7, np.zeros(2, np.float32), np.zeros(2, np.float32)), np.random.default_rng(0)
     for _ in range(3):
         questions = rng.choice(np.float32([0, 1, 2, 3, np.inf, np.nan]), (100, 2))
-        memo, answers = ask(memo, questions)
+        cache, answers = ask(cache, questions)
         np.testing.assert_array_equal(answers, questions.cumsum(1))
 
 

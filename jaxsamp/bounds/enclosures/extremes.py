@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.bounds.forms import Basis, Value
-from jaxsamp.bounds.spans import Span, down, epsilon, negligible, up
+from jaxsamp.bounds.enclosures.forms import Basis, Value
+from jaxsamp.bounds.enclosures.intervals import Span, down, epsilon, negligible, up
 
 
 class _Separable(NamedTuple):

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsamp.bounds import forms
-from jaxsamp.bounds.arithmetic import Rule
-from jaxsamp.bounds.forms import Basis, Value
-from jaxsamp.bounds.graph import AFFINE, RESHAPES, Expr
-from jaxsamp.bounds.spans import Span, choose, everything, point
+from jaxsamp.bounds.enclosures import forms
+from jaxsamp.bounds.enclosures.forms import Basis, Value
+from jaxsamp.bounds.enclosures.intervals import Span, choose, everything, point
+from jaxsamp.bounds.graph.expressions import AFFINE, RESHAPES, Expr
+from jaxsamp.bounds.rules.arithmetic import Rule
 
 
 def discrete(span: Span) -> Value:

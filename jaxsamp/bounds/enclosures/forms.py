@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.bounds.spans import Span, choose, point, up
+from jaxsamp.bounds.enclosures.intervals import Span, choose, point, up
 
 # Forms cost a factor of the dimension. Beyond it only spans are kept.
 MAX_DIMENSION = 32

@@ -11,10 +11,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsamp.bounds import arithmetic, curves, forms, layout, maxima
-from jaxsamp.bounds.forms import Basis, Value, as_value
-from jaxsamp.bounds.graph import RESHAPES, Expr
-from jaxsamp.bounds.spans import Span, epsilon, point
+from jaxsamp.bounds.enclosures import forms
+from jaxsamp.bounds.enclosures.forms import Basis, Value, as_value
+from jaxsamp.bounds.enclosures.intervals import Span, epsilon, point
+from jaxsamp.bounds.graph.expressions import RESHAPES, Expr
+from jaxsamp.bounds.rules import arithmetic, elementary, indexing, maxima
 
 _POWERS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5, "neg": 1.0, "abs": 1.0}
 _MAX_DEPTH = 10
@@ -58,7 +59,7 @@ class Logarithms:
             return None
         first, *rest = (log or self._directly(arg) for arg, log in zip(node.args, logs, strict=True))
         if node.name in RESHAPES:
-            return layout.RULES[node.name](node, self.basis, first)
+            return indexing.RULES[node.name](node, self.basis, first)
         if node.name in _POWERS:
             return arithmetic.multiply(first, as_value(np.asarray(_POWERS[node.name], node.dtype)))
         signs = [as_value(self.known[arg]).span.lower >= 0 for arg in node.args]
@@ -74,7 +75,7 @@ class Logarithms:
         x = as_value(self.known[node])
         if not node.varies:
             return Value(point(jnp.log(jnp.abs(x.span.lower))).pad(4), x.nan)
-        return arithmetic.logarithm("log", self.basis, curves.apply(curves.lookup("abs", x.span), x))
+        return arithmetic.logarithm("log", self.basis, elementary.apply(elementary.lookup("abs", x.span), x))
 
 
 def _if_positive(log: Value, is_positive: Any) -> Value:

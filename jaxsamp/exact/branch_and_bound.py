@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import PyTree, ravel, select, unravel
-from jaxsamp.exact.base import ExactKernel, put, repeat, take
-from jaxsamp.exact.boxes import LOG_NEGLIGIBLE, Box, Halves, Partition
-from jaxsamp.exact.memo import empty_memo, recall
+from jaxsamp.exact.arrays import put, repeat, take
+from jaxsamp.exact.cache import empty_cache, look_up
+from jaxsamp.exact.kernel import ExactKernel
+from jaxsamp.exact.partition import LOG_NEGLIGIBLE, Box, Halves, Partition
 from jaxsamp.exact.searches import Arrival, Frontier, RestrictedSearch, later
 from jaxsamp.proposals.truncation import Sides
 
@@ -54,13 +55,13 @@ class BoxSearch(RestrictedSearch):
     def split(self, frontier: Frontier) -> Halves:
         return self.partition.split(self.label(frontier))
 
-    def memo(self, num_draws: int) -> Array:
+    def cache(self, num_draws: int) -> Array:
         root, no = self.partition.root, jnp.bool_(False)
         wanted = min(num_draws * self.queue_size // 16 + 1024, 64 * self.queue_size * self.space.dimension**2)
-        return empty_memo(wanted, self.partition.label(root), Halves(repeat(root, 2), no, no))
+        return empty_cache(wanted, self.partition.label(root), Halves(repeat(root, 2), no, no))
 
-    def split_many(self, memo: Array, frontiers: Frontier, is_needed: Array) -> tuple[Array, Halves]:
-        return recall(memo, self.partition.split, jax.vmap(self.label)(frontiers), is_needed)
+    def split_many(self, cache: Array, frontiers: Frontier, is_needed: Array) -> tuple[Array, Halves]:
+        return look_up(cache, self.partition.split, jax.vmap(self.label)(frontiers), is_needed)
 
     def claim(self, position: PyTree, frontier: Frontier, halves: Halves) -> Array:
         x, boxes = ravel(position, self.space.dtype), halves.boxes

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.bounds.interval import upper_bound
+from jaxsamp.bounds.evaluator.enclose import upper_bound
 from jaxsamp.core.checks import evaluate
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import ravel, select
-from jaxsamp.exact.base import ExactKernel
+from jaxsamp.exact.kernel import ExactKernel
 from jaxsamp.proposals.truncation import Sides, Truncation
 
 # If half the support has no finite bound, it is fenced in: at this log tail mass, and within this factor of

@@ -29,7 +29,7 @@ class _Mapped(NamedTuple):
     array: Array
 
 
-def map_lanes(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The same as `jax.vmap(function)`, for code that is not differentiated afterwards."""
 
     def mapped(*arguments: PyTree) -> PyTree:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.bounds import forms
-from jaxsamp.bounds.forms import Basis, Value
-from jaxsamp.bounds.graph import MOVES, Expr
-from jaxsamp.bounds.logic import discrete
-from jaxsamp.bounds.spans import Span, choose, everything
+from jaxsamp.bounds.enclosures import forms
+from jaxsamp.bounds.enclosures.forms import Basis, Value
+from jaxsamp.bounds.enclosures.intervals import Span, choose, everything
+from jaxsamp.bounds.graph.expressions import MOVES, Expr
+from jaxsamp.bounds.rules.logic import discrete
 
 # The most pairs of a lookup and a table entry that are compared, when an index depends on x.
 _MAX_PAIRS = 2**20

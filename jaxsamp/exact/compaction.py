@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamp.core.tree import PyTree
-from jaxsamp.exact.base import take
+from jaxsamp.exact.arrays import take
 
 
-class Sieve(NamedTuple):
+class PackedMask(NamedTuple):
     """A mask as a table of up to 32 rows, with each column packed into a word.
 
     Entries take their turns down one column after another. `starts` counts the set ones before each column.
@@ -78,8 +78,8 @@ def _lowest(words: Array) -> Array:
     return _count(~words & (words - 1))
 
 
-def sieve(mask: Array, tallest: int = 32) -> Sieve:
+def pack(mask: Array, tallest: int = 32) -> PackedMask:
     """Pack a mask into a table of at most `tallest` rows. That and the mask's length are powers of two."""
     height = min(len(mask), tallest, 32)
     words = jnp.where(mask.reshape(height, -1), _bits(height), 0).sum(0, dtype=np.uint32)
-    return Sieve(words, jnp.cumsum(_count(words), dtype=np.int32) - _count(words), height)
+    return PackedMask(words, jnp.cumsum(_count(words), dtype=np.int32) - _count(words), height)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.bounds import forms
-from jaxsamp.bounds.extremes import extremes
-from jaxsamp.bounds.forms import Basis, Value
-from jaxsamp.bounds.spans import Span, point, up
+from jaxsamp.bounds.enclosures import forms
+from jaxsamp.bounds.enclosures.extremes import extremes
+from jaxsamp.bounds.enclosures.forms import Basis, Value
+from jaxsamp.bounds.enclosures.intervals import Span, point, up
 
 # The most entries that become coordinates.
 _MAX_ENTRIES = 8

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsamp.bounds import arithmetic, forms, layout, logic, maxima, sums
-from jaxsamp.bounds.arithmetic import Rule
-from jaxsamp.bounds.carries import Round, linear_only
-from jaxsamp.bounds.extremes import tighten
-from jaxsamp.bounds.forms import Basis, Value, as_value
-from jaxsamp.bounds.graph import CONSTANT, MOVES, NONLINEAR, Expr, Graph, in_order, variable
-from jaxsamp.bounds.idioms import rewrite
-from jaxsamp.bounds.logarithms import Logarithms
+from jaxsamp.bounds.enclosures import forms
+from jaxsamp.bounds.enclosures.extremes import tighten
+from jaxsamp.bounds.enclosures.forms import Basis, Value, as_value
+from jaxsamp.bounds.evaluator.log_scale import Logarithms
+from jaxsamp.bounds.evaluator.loop_carries import Round, linear_only
+from jaxsamp.bounds.graph.expressions import CONSTANT, MOVES, NONLINEAR, Expr, Graph, in_order, variable
+from jaxsamp.bounds.graph.rewrites import rewrite
+from jaxsamp.bounds.rules import arithmetic, indexing, logic, maxima, sums
+from jaxsamp.bounds.rules.arithmetic import Rule
 
 _ELEMENTWISE = {**arithmetic.ELEMENTWISE, **maxima.ELEMENTWISE, **logic.ELEMENTWISE}
 _REAL = {*arithmetic.ELEMENTWISE, "reduce_sum", "cumsum", "scatter-add"}
@@ -110,7 +111,7 @@ def _unsupported(what: str) -> NotImplementedError:
 
 def _rule(node: Expr) -> Rule:
     dtype = (node.aval[0] if isinstance(node.aval, list) and node.aval else node.aval).dtype
-    rules = {**_ELEMENTWISE, **sums.RULES, **maxima.OTHERS, **logic.OTHERS, **layout.RULES}
+    rules = {**_ELEMENTWISE, **sums.RULES, **maxima.OTHERS, **logic.OTHERS, **indexing.RULES}
     if dtype == np.bool_:
         rules.update(logic.BOOLEAN)
     if node.name not in rules:

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamp.core.tree import PyTree, float_dtype, ravel, size, unravel
-from jaxsamp.exact.base import MAX_NUMBERS, batch_size, put, take
-from jaxsamp.exact.lanes import map_lanes
+from jaxsamp.exact.arrays import MAX_NUMBERS, batch_size, put, take
+from jaxsamp.exact.vectorize import vmap_last
 
 
-def empty_memo(wanted: int, question: PyTree, answer: PyTree) -> Array:
+def empty_cache(wanted: int, question: PyTree, answer: PyTree) -> Array:
     """A table with up to `wanted` rows, each for a question followed by its answer."""
     width = size((question, answer))
     return jnp.full((max(min(wanted, MAX_NUMBERS // width), 1), width), np.nan, float_dtype(question, answer))
@@ -28,29 +28,29 @@ def _hash(questions: Array) -> Array:
     return (total ^ (total >> 16)) * np.uint32(0x85EBCA6B) >> 8
 
 
-def recall(
-    memo: Array, function: Callable[[Array], PyTree], questions: Array, is_needed: Array
+def look_up(
+    cache: Array, function: Callable[[Array], PyTree], questions: Array, is_needed: Array
 ) -> tuple[Array, PyTree]:
     """The new table, and `function` of each question that is needed. Missing ones are done a few at once."""
     count, length = questions.shape
-    slots = (_hash(questions) % np.uint32(len(memo))).astype(np.int32)
+    slots = (_hash(questions) % np.uint32(len(cache))).astype(np.int32)
     function = jax.jit(function)
     width = batch_size(min(count, max(count // 32, 16)), function, questions[0])
     is_wrong = lambda rows: (rows[:, :length] != questions).any(1)
 
     def learn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        memo, rows, is_missing = carry
+        cache, rows, is_missing = carry
         chosen = jnp.nonzero(is_missing, size=width, fill_value=count)[0]
         asked, places = take((questions, slots), jnp.minimum(chosen, count - 1))
-        new = map_lanes(lambda question: ravel((question, function(question)), memo.dtype))(asked)
+        new = vmap_last(lambda question: ravel((question, function(question)), cache.dtype))(asked)
         # Two writes to one row at once could leave half of each.
         is_repeat = jnp.tril(places[:, None] == places[None], -1).any(1)
-        memo = put(memo, jnp.where(is_repeat, len(memo), places), new)
-        rows = put(jnp.where(is_missing[:, None], take(memo, slots), rows), chosen, new)
-        return memo, rows, put(is_missing & is_wrong(rows), chosen, False)
+        cache = put(cache, jnp.where(is_repeat, len(cache), places), new)
+        rows = put(jnp.where(is_missing[:, None], take(cache, slots), rows), chosen, new)
+        return cache, rows, put(is_missing & is_wrong(rows), chosen, False)
 
-    rows = take(memo, slots)
-    memo, rows, _ = lax.while_loop(
-        lambda carry: carry[2].any(), learn, (memo, rows, is_needed & is_wrong(rows))
+    rows = take(cache, slots)
+    cache, rows, _ = lax.while_loop(
+        lambda carry: carry[2].any(), learn, (cache, rows, is_needed & is_wrong(rows))
     )
-    return memo, unravel(rows[:, length:], jax.eval_shape(function, questions[0]))
+    return cache, unravel(rows[:, length:], jax.eval_shape(function, questions[0]))

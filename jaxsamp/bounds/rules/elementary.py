@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsamp.bounds import forms
-from jaxsamp.bounds.forms import Value
-from jaxsamp.bounds.spans import Span, choose, epsilon, everything, negligible, point
+from jaxsamp.bounds.enclosures import forms
+from jaxsamp.bounds.enclosures.forms import Value
+from jaxsamp.bounds.enclosures.intervals import Span, choose, epsilon, everything, negligible, point
 
 _INF = math.inf
 _ROOT_PI = math.sqrt(math.pi)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsamp.bounds import curves, forms
-from jaxsamp.bounds.extremes import log_in_tails, log_rows, monomial
-from jaxsamp.bounds.forms import Basis, Value
-from jaxsamp.bounds.graph import AFFINE, Expr
-from jaxsamp.bounds.spans import Span, choose, epsilon, negligible, point
+from jaxsamp.bounds.enclosures import forms
+from jaxsamp.bounds.enclosures.extremes import log_in_tails, log_rows, monomial
+from jaxsamp.bounds.enclosures.forms import Basis, Value
+from jaxsamp.bounds.enclosures.intervals import Span, choose, epsilon, negligible, point
+from jaxsamp.bounds.graph.expressions import AFFINE, Expr
+from jaxsamp.bounds.rules import elementary
 from jaxsamp.proposals.special import log1p_square
 
 Rule = Callable[..., Any]
@@ -66,10 +67,12 @@ def _product(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
 
 
 def _square(node: Expr, basis: Basis, x: Value) -> Value:
-    curve = curves.lookup("square", x.span)
+    curve = elementary.lookup("square", x.span)
     if not _is_quadratic(node, basis, x):
-        return curves.apply(curve, x)
-    return curves.apply(curve, x._replace(form=None))._replace(form=forms.exact_product(*forms.aligned(x, x)))
+        return elementary.apply(curve, x)
+    return elementary.apply(curve, x._replace(form=None))._replace(
+        form=forms.exact_product(*forms.aligned(x, x))
+    )
 
 
 def _divide(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
@@ -80,7 +83,7 @@ def _divide(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
         with np.errstate(all="ignore"):
             inverse = np.ones((), node.dtype) / b.span.lower
         return multiply(a, Value(point(inverse), b.nan))
-    result = curves.reciprocal(b)
+    result = elementary.reciprocal(b)
     if basis.is_rich and b.form and result.form:
         # With b = size exp(-power L) for a logarithmic feature L, 1 / b >= (1 + power L) / size.
         at_pole, size, power = monomial(basis, b.form)
@@ -108,7 +111,7 @@ def _prefer(form: Span, other: Span, for_lower: Any, for_upper: Any) -> Span:
 
 def logarithm(name: str, basis: Basis, x: Value) -> Value:
     """log or log1p."""
-    result = curves.apply(curves.lookup(name, x.span), x)
+    result = elementary.apply(elementary.lookup(name, x.span), x)
     if not (basis.is_rich and x.form and result.form):
         return result
     inner = x.form
@@ -128,23 +131,23 @@ def _log1p_square(node: Expr, basis: Basis, z: Value, plain: Value) -> Value:
     return Value(span, z.nan, plain.form and forms.or_flat(plain.form.pad(8), span))
 
 
-def _steep(curve: curves.Curve, curvature: Callable[[Array], Array], basis: Basis, x: Value) -> Value:
+def _steep(curve: elementary.Curve, curvature: Callable[[Array], Array], basis: Basis, x: Value) -> Value:
     """A curve that outgrows a normal proposal's square. A second-order term shows that."""
     is_cheap = (
         x.form and len(x.form.lower) == basis.num_linear and x.form.lower.size <= _MAX_STEEP_COEFFICIENTS
     )
-    return curves.apply(curve._replace(curvature=curvature) if basis.is_rich and is_cheap else curve, x)
+    return elementary.apply(curve._replace(curvature=curvature) if basis.is_rich and is_cheap else curve, x)
 
 
 def _integer_power(node: Expr, basis: Basis, x: Value) -> Value:
     n = node.params["y"]
-    return _steep(curves.integer_power(n), lambda x: n * (n - 1) * x ** (n - 2), basis, x)
+    return _steep(elementary.integer_power(n), lambda x: n * (n - 1) * x ** (n - 2), basis, x)
 
 
 def _exp(node: Expr, basis: Basis, x: Value) -> Value:
     """XLA cancels log(exp(x)) and merges exp(x) exp(y), so what underflows or overflows may yet count."""
-    curve, limits = curves.lookup("exp", x.span), jnp.finfo(node.dtype)
-    result = _steep(curve, lax.exp, basis, x) if len(basis.anchor) == 1 else curves.apply(curve, x)
+    curve, limits = elementary.lookup("exp", x.span), jnp.finfo(node.dtype)
+    result = _steep(curve, lax.exp, basis, x) if len(basis.anchor) == 1 else elementary.apply(curve, x)
     span = Span(jnp.minimum(result.span.lower, limits.max), jnp.maximum(result.span.upper, limits.tiny))
     return Value(
         span, result.nan, result.form and forms.or_flat(result.form, span, True, span.upper > limits.tiny)
@@ -152,10 +155,10 @@ def _exp(node: Expr, basis: Basis, x: Value) -> Value:
 
 
 def _curve(node: Expr, basis: Basis, x: Value) -> Value:
-    result = curves.apply(curves.lookup(node.name, x.span), x)
+    result = elementary.apply(elementary.lookup(node.name, x.span), x)
     if node.name in ("lgamma", "digamma"):  # poles at 0, -1, -2, ...
         has_poles = x.span.lower < 0 if node.name == "lgamma" else x.span.lower <= 0
-        return curves.unless(has_poles, result._replace(nan=x.nan | has_poles))
+        return elementary.unless(has_poles, result._replace(nan=x.nan | has_poles))
     if node.name == "rsqrt":  # -inf at -0.0
         return result._replace(
             span=Span(jnp.where(jnp.signbit(x.span.lower), -jnp.inf, result.span.lower), result.span.upper)
@@ -182,10 +185,12 @@ def _power(node: Expr, basis: Basis, x: Value, y: Value) -> Value:
     if y.span.is_point:
         p = y.span.lower
         bend = jnp.where((p > 0) & (p < 1), -1, 1)
-        form = curves.apply(curves.Curve(lambda x: x**p, lambda x: p * x**p / x, 0, bend, ulps=32), x).form
+        form = elementary.apply(
+            elementary.Curve(lambda x: x**p, lambda x: p * x**p / x, 0, bend, ulps=32), x
+        ).form
     else:
-        exponent = multiply(y, curves.apply(curves.lookup("log", x.span), x))
-        form = curves.apply(curves.lookup("exp", x.span), exponent).form
+        exponent = multiply(y, elementary.apply(elementary.lookup("log", x.span), x))
+        form = elementary.apply(elementary.lookup("exp", x.span), exponent).form
     keep = (x.span.lower >= 0) & ~nan
     return Value(span, nan, form and forms.or_flat(form.pad(16), span, keep, keep))
 
@@ -213,7 +218,7 @@ def _log_beta(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
     """betaln falls in each argument. Its form is that of the three log gammas that make it up."""
     from jax.scipy.special import betaln
 
-    terms = [curves.apply(curves.lookup("lgamma", x.span), x) for x in (a, b, add(a, b))]
+    terms = [elementary.apply(elementary.lookup("lgamma", x.span), x) for x in (a, b, add(a, b))]
     form = add(add(terms[0], terms[1]), negate(terms[2])).form
     error = 1e-5 + 256 * epsilon(terms[0].span.lower)
     span = Span(betaln(a.span.upper, b.span.upper), betaln(a.span.lower, b.span.lower))
@@ -222,11 +227,11 @@ def _log_beta(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
         form = forms.shift(form.pad(64), Span(*(np.asarray(end, node.dtype) for end in (-error, error))))
     has_poles = (a.span.lower < 0) | (b.span.lower < 0)
     nan = a.nan | b.nan | a.span.has_zero() | b.span.has_zero() | has_poles | terms[2].span.is_unbounded()
-    return curves.unless(has_poles, Value(span, nan, form))
+    return elementary.unless(has_poles, Value(span, nan, form))
 
 
 ELEMENTWISE: dict[str, Rule] = {
-    **dict.fromkeys(curves.NAMES, _curve),
+    **dict.fromkeys(elementary.NAMES, _curve),
     "neg": lambda node, basis, x: negate(x),
     "add": lambda node, basis, a, b: add(a, b),
     "sub": lambda node, basis, a, b: add(a, negate(b)),
@@ -239,9 +244,9 @@ ELEMENTWISE: dict[str, Rule] = {
     "log1p_square": _log1p_square,
     "integer_pow": _integer_power,
     "pow": _power,
-    "sin": lambda node, basis, x: curves.wave("sin", x),
-    "cos": lambda node, basis, x: curves.wave("cos", x),
-    "tan": lambda node, basis, x: curves.tangent(x),
+    "sin": lambda node, basis, x: elementary.wave("sin", x),
+    "cos": lambda node, basis, x: elementary.wave("cos", x),
+    "tan": lambda node, basis, x: elementary.tangent(x),
     "round": lambda node, basis, x: Value(x.span.map(node.bind), x.nan),
     "rem": _remainder,
     "atan2": _angle,

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsamp.bounds.arithmetic import Rule, multiply
-from jaxsamp.bounds.forms import Basis, Value
-from jaxsamp.bounds.graph import Expr
-from jaxsamp.bounds.spans import Span, choose, epsilon, everything, point
+from jaxsamp.bounds.enclosures.forms import Basis, Value
+from jaxsamp.bounds.enclosures.intervals import Span, choose, epsilon, everything, point
+from jaxsamp.bounds.graph.expressions import Expr
+from jaxsamp.bounds.rules.arithmetic import Rule, multiply
 from jaxsamp.core.tree import matmul
 
 

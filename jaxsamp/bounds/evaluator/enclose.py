@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.bounds.evaluate import build, evaluate
-from jaxsamp.bounds.extremes import tighten
-from jaxsamp.bounds.forms import MAX_DIMENSION, Value, as_value, basis_for
-from jaxsamp.bounds.graph import AFFINE
-from jaxsamp.bounds.spans import Span, point
+from jaxsamp.bounds.enclosures.extremes import tighten
+from jaxsamp.bounds.enclosures.forms import MAX_DIMENSION, Value, as_value, basis_for
+from jaxsamp.bounds.enclosures.intervals import Span, point
+from jaxsamp.bounds.evaluator.interpreter import build, evaluate
+from jaxsamp.bounds.graph.expressions import AFFINE
 from jaxsamp.core.tree import PyTree, as_function, is_float, is_numeric, is_traced, ravel, size, unravel
 
 

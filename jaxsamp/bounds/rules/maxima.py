@@ -8,11 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsamp.bounds import curves, forms
-from jaxsamp.bounds.arithmetic import Rule, add, negate
-from jaxsamp.bounds.forms import Basis, Value
-from jaxsamp.bounds.graph import Expr
-from jaxsamp.bounds.spans import Span, down, epsilon, point, up
+from jaxsamp.bounds.enclosures import forms
+from jaxsamp.bounds.enclosures.forms import Basis, Value
+from jaxsamp.bounds.enclosures.intervals import Span, down, epsilon, point, up
+from jaxsamp.bounds.graph.expressions import Expr
+from jaxsamp.bounds.rules import elementary
+from jaxsamp.bounds.rules.arithmetic import Rule, add, negate
 
 
 def _maximum(node: Expr, basis: Basis, a: Value, b: Value) -> Value:
@@ -90,8 +91,8 @@ def _logsumexp(node: Expr, basis: Basis, x: Value, scale: Value | None = None) -
     if scale is not None:
         scale = forms.broadcast(scale, shape)
         is_positive = (scale.span.lower >= 0).all(axes)
-        size = curves.apply(curves.lookup("abs", scale.span), scale)
-        x = add(x, curves.apply(curves.lookup("log", size.span), size))
+        size = elementary.apply(elementary.lookup("abs", scale.span), scale)
+        x = add(x, elementary.apply(elementary.lookup("log", size.span), size))
 
     def total(terms: Array) -> Span:
         return point(logsumexp(terms, axes)).pad(4).widen((16 + 2 * count) * epsilon(terms))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsamp.bounds.graph import NONLINEAR, Expr, Graph, variable
+from jaxsamp.bounds.graph.expressions import NONLINEAR, Expr, Graph, variable
 from jaxsamp.proposals.special import log1p_square
 
 # Elementwise functions with rules of their own: their arity, and primitives of which they use at least one.

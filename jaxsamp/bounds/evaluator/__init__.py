@@ -1,0 +1,1 @@
+"""Runs an expression graph on enclosures, by the rules."""

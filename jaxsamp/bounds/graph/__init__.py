@@ -1,0 +1,1 @@
+"""A traced function as an expression graph, with its idioms recognised."""
