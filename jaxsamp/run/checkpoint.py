@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core import tracing
 from jaxsamp.core.kernel import Kernel, State, updates
 from jaxsamp.core.tree import PyTree
 from jaxsamp.run import engine, files
@@ -63,7 +64,7 @@ def _digest(tree: PyTree) -> str:
     return digest.hexdigest()
 
 
-@jax.jit
+@tracing.jit
 def _probe(kernel: Kernel, record: Any, state: Any) -> tuple[Array, PyTree]:
     """The log density at each chain's point, and what a few steps from there do.
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsamp.core import tracing
 from jaxsamp.core.bulk import COST_UNIT, Batch, BulkKernel, Cost, Work
 from jaxsamp.core.checks import check_count, check_key
 from jaxsamp.core.estimate import Estimate
@@ -69,6 +70,7 @@ class _Plan(NamedTuple):
         return firsts.astype(np.uint32), np.clip(self.num_draws - firsts, 0, self.chunk_size).astype(np.int32)
 
 
+@tracing.entry_point
 def draw(
     key: Array, kernel: Any, num_draws: int, *, progress: bool | None = None, devices: Devices = None
 ) -> Draws:
@@ -105,14 +107,14 @@ def draw(
     return _draw_traced(key, kernel, plan) if draws is None else draws
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "grain", "mesh"))
+@functools.partial(tracing.jit, static_argnames=("capacity", "grain", "mesh"))
 def _begin(kernel: BulkKernel, capacity: int, grain: int, mesh: Mesh | None) -> Work:
     """An empty chunk for each device, on the leading axis."""
     begin = lambda kernel: jax.tree.map(lambda leaf: leaf[None], kernel.begin(capacity, grain))
     return _on_devices(begin, mesh, PartitionSpec())(kernel)
 
 
-@functools.partial(jax.jit, static_argnames=("grain", "mesh", "fatal"), donate_argnames="work")
+@functools.partial(tracing.jit, static_argnames=("grain", "mesh", "fatal"), donate_argnames="work")
 def _work(
     key: Array,
     kernel: BulkKernel,
@@ -213,7 +215,7 @@ def _gather(batch: Batch, chunks: Batch, firsts: np.ndarray, counts: np.ndarray)
     return batch
 
 
-@functools.partial(jax.jit, static_argnames="plan")
+@functools.partial(tracing.jit, static_argnames="plan")
 def _draw_traced(key: Array, kernel: BulkKernel, plan: _Plan) -> Draws:
     def run_wave(wave: tuple[Array, Array]) -> tuple[Batch, Cost, Array]:
         work = _begin(kernel, plan.capacity, plan.grain, plan.mesh)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsamp.core import random
+from jaxsamp.core import random, tracing
 from jaxsamp.core.adaptation import Clock
 from jaxsamp.core.kernel import Kernel, updates
 from jaxsamp.core.noise import NoisePlan
@@ -68,7 +68,7 @@ def kept(record: Any, state: Any) -> tuple[PyTree, Array]:
     return as_arrays(state.position if record is None else record(state.position)), state.logdensity
 
 
-@functools.partial(jax.jit, static_argnames=("num_chains", "is_shared", "num_warmup", "store"))
+@functools.partial(tracing.jit, static_argnames=("num_chains", "is_shared", "num_warmup", "store"))
 def start(
     key: Array,
     kernel: Kernel,
@@ -245,7 +245,7 @@ def _tile_width(num_chains: int) -> int:
     return next((width for width in range(1280, 255, -1) if num_chains % width == 0), num_chains)
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "mesh"))
+@functools.partial(tracing.jit, static_argnames=("capacity", "mesh"))
 def advance(
     kernel: Kernel,
     record: Any,
@@ -281,7 +281,7 @@ def advance(
     return run(chains, kernel, record, tuning, span)
 
 
-@jax.jit
+@tracing.jit
 def kept_of_all(record: Any, state: Any) -> tuple[PyTree, Array]:
     """What is stored of every chain's state."""
     return jax.vmap(functools.partial(kept, record))(state)

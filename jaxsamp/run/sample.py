@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_count, check_key, check_leaves
 from jaxsamp.core.kernel import as_kernel
 from jaxsamp.core.status import SamplingError
@@ -59,6 +60,7 @@ def _row(record: Any, state: Any) -> PyTree:
     return row
 
 
+@tracing.entry_point
 def sample(
     key: Array,
     kernel: Any,
@@ -132,6 +134,7 @@ def sample(
         return Driver(job, saved.restore(draws), row, draws, saved).run(progress)
 
 
+@tracing.entry_point
 def resume(trace: Trace, num_draws: int) -> Trace:
     """The next `num_draws` draws of a run, exactly as if it had not stopped. There is no new warm-up.
 
