@@ -1,5 +1,6 @@
 """Models written for other libraries."""
 
+import functools
 import importlib
 import sys
 from collections.abc import Callable
@@ -11,10 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.constraints.model import Model
+from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_key
 from jaxsamp.core.status import warn
+from jaxsamp.core.tree import PyTree, as_function, is_traced
 
 
+@tracing.entry_point
 def from_numpyro(key: Array, model_fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
     """A NumPyro model, called with `args` and `kwargs`, as a log density that any sampler here takes.
 
@@ -78,15 +82,25 @@ def from_numpyro(key: Array, model_fn: Callable[..., Any], /, *args: Any, **kwar
     def logdensity(values: dict[str, Array]) -> Array:
         return -util.potential_energy(seeded, args, kwargs, values)
 
-    @jax.jit
+    def constrain_one(values: dict[str, Array]) -> dict[str, Array]:
+        return util.constrain_fn(seeded, args, kwargs, values, return_deterministic=True)
+
     def constrain(values: dict[str, Array]) -> dict[str, Array]:
         name = next(iter(position))
-        one = lambda values: util.constrain_fn(seeded, args, kwargs, values, return_deterministic=True)
-        for _ in range(jnp.ndim(values[name]) - position[name].ndim):
-            one = jax.vmap(one)
-        return one(values)
+        depth = jnp.ndim(values[name]) - position[name].ndim
+        if not depth and is_traced(values):
+            return constrain_one(values)
+        return _map_draws(as_function(constrain_one, "constrain"), values, depth)
 
     return Model(logdensity, position, constrain)
+
+
+@functools.partial(tracing.jit, static_argnames="depth")
+def _map_draws(function: Callable[[PyTree], PyTree], draws: PyTree, depth: int) -> PyTree:
+    """`function` of each draw, over `depth` leading axes."""
+    for _ in range(depth):
+        function = jax.vmap(function)
+    return function(draws)
 
 
 def _import_numpyro() -> Any:

@@ -68,3 +68,18 @@ print(jax.jit(model.logdensity)(model.position))
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert not result.returncode, result.stderr
     assert float(result.stdout) == pytest.approx(np.log(2) - 2)
+
+
+def test_data_edited_in_place_reach_the_density_and_the_deterministic_sites():
+    def shifted(y):
+        numpyro.deterministic("residual", y - numpyro.sample("mean", dist.Normal(y.mean(), 0.1)))
+
+    y = np.zeros(2)
+    model = js.from_numpyro(KEY, shifted, y)
+    kernel, zeros = js.metropolis_hastings(model.logdensity), {"mean": np.zeros((2, 3))}
+    for shift in (0, 3):
+        y[:] = shift - 1, shift + 1
+        trace = js.sample(KEY, kernel, model.position, record=model.constrain)
+        np.testing.assert_allclose(trace.mean["mean"], shift, atol=0.01)
+        np.testing.assert_allclose(trace.mean["residual"], [-1, 1], atol=0.01)
+        np.testing.assert_array_equal(model.constrain(zeros)["residual"][0, 0], y)
