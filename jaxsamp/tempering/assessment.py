@@ -1,0 +1,155 @@
+"""The error bar of an annealing, and the reasons to doubt it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsamp.core.checks import evaluate
+from jaxsamp.core.estimate import Estimate
+from jaxsamp.core.tree import PyTree, is_float, matmul, ravel
+from jaxsamp.importance.batches import map_batches
+from jaxsamp.tempering.mixture import normalise
+from jaxsamp.tempering.path import Path, Point
+from jaxsamp.tempering.rejuvenation import squash
+from jaxsamp.tempering.smc import NUM_GROUPS, Run
+
+# Groups of independent particles have a variance ratio of 1, and what the moves leave of the parents makes it 2 or
+# 3. Chance can double that.
+_MAX_RATIO = 10
+# Beyond this standard deviation of the groups' log Z, the mean of Z rests on groups too rare to have been seen.
+_MAX_SPREAD = 1.5
+# With fewer first draws inside the support, some group is likely to have none, and parts of it may have none.
+_MIN_HITS = 5 * NUM_GROUPS
+
+
+class Figures(NamedTuple):
+    """What the doubts are judged by.
+
+    Attributes:
+        group_error: The standard error that the groups give.
+        spread: The standard deviation of their log Z.
+        z_ratio, position_ratio: The variance between groups, of log Z and of the worst coordinate's mean, over what
+            independent particles would give.
+        leak: The share of small jumps that would leave the proposal's support for the target's.
+        rounding: The spacing of floats at log Z.
+    """
+
+    group_error: Array
+    spread: Array
+    z_ratio: Array
+    position_ratio: Array
+    leak: Array
+    rounding: Array
+    num_hits: Array
+    shift: Array
+    stuck_at: Array
+
+
+def _position_ratio(position: PyTree, group: Array, dtype: np.dtype) -> Array:
+    """The largest F statistic of an analysis of variance."""
+    x = jax.vmap(lambda one: ravel(one, dtype))(position)
+    x = squash(x, x.mean(0, keepdims=True), x.var(0, keepdims=True))
+    x -= x.mean(0, keepdims=True)
+    members = (group[None] == np.arange(NUM_GROUPS, dtype=np.int32)[:, None]).astype(dtype)
+    between = (jnp.square(matmul(members, x)) / jnp.maximum(members.sum(1, keepdims=True), 1)).sum(0)
+    return (between / (NUM_GROUPS - 1) / (jnp.square(x).mean(0) + 1e-3)).max()
+
+
+def _leak(path: Path, points: Point) -> Array:
+    """How often a difference jump on the target would be accepted at a point that the proposal cannot reach."""
+    count = len(points.log_ratio)
+
+    def jump(leaf: Array) -> Array:
+        if not is_float(leaf):
+            return leaf
+        lengths = np.resize(np.geomspace(0.01, 1, 7, dtype=leaf.dtype), count).reshape(
+            -1, *[1] * (leaf.ndim - 1)
+        )
+        return leaf + lengths * (jnp.roll(leaf, count // 3, 0) - jnp.roll(leaf, -count // 3, 0))
+
+    proposed = jax.tree.map(jump, points.position)
+    is_outside = jax.vmap(path.proposal.log_prob)(proposed) == -jnp.inf
+
+    def measure() -> Array:
+        change = map_batches(lambda x: evaluate(path.logdensity, x), proposed) - points.tempered(1.0)
+        return jnp.where(is_outside & (change > -jnp.inf), jnp.exp(jnp.minimum(change, 0)), 0).mean()
+
+    return lax.cond(is_outside.any(), measure, lambda: jnp.zeros((), points.log_ratio.dtype))
+
+
+def assess(path: Path, run: Run) -> tuple[Estimate, Figures]:
+    """log Z is the log of the groups' mean Z, which is unbiased where the mean of their logs is not."""
+    record, dtype = run.record, run.log_z.dtype
+    shares, log_total = normalise(run.log_z)
+    is_alive = run.log_z > -jnp.inf
+    logs = jnp.where(is_alive, run.log_z, log_total) - log_total
+    spread = jnp.sqrt(jnp.square(jnp.where(is_alive, logs - logs.mean(), 0)).sum() / (NUM_GROUPS - 1))
+    # The delta method is too small when Z is skewed, and either estimate is when the groups agree by luck.
+    by_delta = jnp.square(shares - 1 / NUM_GROUPS).sum() * (NUM_GROUPS / (NUM_GROUPS - 1))
+    variance = jnp.maximum(by_delta, jnp.square(spread) / NUM_GROUPS)
+    rounding = float(jnp.finfo(dtype).eps) * (4 + jnp.abs(jnp.where(is_alive.any(), log_total, 0)))
+    least = record.variance + jnp.square(rounding)
+    figures = Figures(
+        group_error=jnp.sqrt(jnp.maximum(variance, least)),
+        spread=spread,
+        z_ratio=variance / least,
+        position_ratio=_position_ratio(run.points.position, run.group, dtype),
+        leak=jnp.zeros((), dtype) if path.is_tilt else _leak(path, run.points),
+        rounding=rounding,
+        num_hits=record.num_hits,
+        shift=record.shift,
+        stuck_at=record.stuck_at,
+    )
+    return Estimate(
+        log_total - float(np.log(NUM_GROUPS)), jnp.hypot(figures.group_error, record.shift)
+    ), figures
+
+
+def doubts(f: Figures) -> list[tuple[Array, str]]:
+    """Whether each doubt holds, and its message, which has fields for the figures. Causes come before effects."""
+    return [
+        (
+            f.rounding > 0.1,
+            "The log density is so large that floats are {rounding:.2g} apart there, which spoils the weights. Drop "
+            "constants from logdensity, or call jax.config.update('jax_enable_x64', True).",
+        ),
+        (
+            f.num_hits < _MIN_HITS,
+            "The proposal nearly misses the target: only {num_hits:.0f} of its draws fell inside the target's support, "
+            "so parts of that may have none. Use a proposal that is closer to the support, or raise num_particles.",
+        ),
+        (
+            f.leak > f.group_error / 2,
+            "The proposal misses part of the target, which goes on past the edge of the proposal's support. The draws "
+            "and log Z are those of the part inside. Widen the proposal; or, if the edge is meant, make logdensity "
+            "-inf beyond it.",
+        ),
+        (
+            f.stuck_at > 0,
+            "The particles stopped moving at β = {stuck_at:.3g}: the kernel left them like their parents, so the draws "
+            "are copies of a few, and log Z may be wrong. Use a kernel that moves every coordinate and crosses "
+            "between the modes, or reparameterise.",
+        ),
+        (
+            f.shift > f.group_error,
+            "The proposal misses part of the target, which the particles reached only late, by moving: a narrow mode, "
+            "or a tail that is heavier than the proposal's. log Z is off by {shift:.2g} or more, and that part may "
+            "have too little mass. Raise num_particles, or use a proposal that covers it. A kernel that does not keep "
+            "the log density that it is given has the same effect.",
+        ),
+        (
+            (f.z_ratio > _MAX_RATIO) | (f.position_ratio > _MAX_RATIO),
+            "The groups of particles disagree by more than chance: the variance between them is {z_ratio:.0f} times "
+            "that of independent particles for log Z, and {position_ratio:.0f} times for the draws. The moves do not "
+            "cross between modes, or few particles found one, so the masses of the modes are unreliable. Raise "
+            "num_particles, or use a kernel that crosses.",
+        ),
+        (
+            f.spread > _MAX_SPREAD,
+            "The groups of particles disagree on log Z by {spread:.1f}, which is too much for its error bar to hold. "
+            "Raise num_particles, or use a proposal that is closer to the target.",
+        ),
+    ]
