@@ -2,11 +2,13 @@
 
 from jaxsamp import bounds, constraints, diagnostics, extend, jumps, proposals
 from jaxsamp.constraints.model import unconstrain
+from jaxsamp.core.black_box import black_box
 from jaxsamp.core.status import SamplingError, SamplingWarning, Status
 from jaxsamp.exact import astar, poisson_process, rejection, tilt
 from jaxsamp.importance import check_proposal, importance_sample, iterated_sir, resample, sir, tune
 from jaxsamp.mcmc import check_conditionals, cycle, gibbs, metropolis_hastings, mix
 from jaxsamp.run import draw, load, resume, sample
+from jaxsamp.tempering import anneal
 from jaxsamp.workflow import approximate, from_numpyro, infer
 
 __version__ = "0.1.0"
@@ -15,8 +17,10 @@ __all__ = [
     "SamplingError",
     "SamplingWarning",
     "Status",
+    "anneal",
     "approximate",
     "astar",
+    "black_box",
     "bounds",
     "check_conditionals",
     "check_proposal",

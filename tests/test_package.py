@@ -40,8 +40,8 @@ def imports(path):
 
 def test_imports_run_one_way_and_use_only_public_jax():
     rank = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
-    for path in PACKAGE.glob("*/*.py"):
-        own = path.parent.name
+    for path in PACKAGE.glob("*/**/*.py"):
+        own = path.relative_to(PACKAGE).parts[0]
         for name in imports(path):
             assert not name.startswith("jax._src"), path
             if name.split(".")[0] == "jaxsamp":
