@@ -19,7 +19,7 @@ from jaxsamp.core.tree import Node, PyTree, as_arrays, ravel
 from jaxsamp.mcmc.metropolis import MetropolisHastings
 from jaxsamp.tempering import mixture
 from jaxsamp.tempering.path import KernelFactory, Path, Point, take
-from jaxsamp.tempering.population import Guide, Kind, PopulationJump
+from jaxsamp.tempering.population import Guide, PopulationJump
 
 # Every kind of jump keeps this chance, so that it is noticed when it starts to pay.
 _LEAST_CHANCE = 0.04
