@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.core import random
+from jaxsamp.core import random, tracing
 from jaxsamp.core.checks import check_count, check_key
 from jaxsamp.core.status import Status
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_float, is_traced, unravel
@@ -27,7 +27,7 @@ _CHUNK = 4096  # probes per call, so that one compilation serves them all
 _LIGHTER = 1.05  # how much faster than the target the proposal must decay to count as lighter
 _UNDERFLOW = -80.0  # a log density that falls this far and then reads -inf has merely underflowed
 
-_log_densities = jax.jit(log_densities)
+_log_densities = tracing.jit(log_densities)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -201,6 +201,7 @@ def _first_true_miss(missed: np.ndarray, anchor: np.ndarray, confine: Any, densi
     return next(iter(missed[~has_faded]), None)
 
 
+@tracing.entry_point
 def check_proposal(key: Array, logdensity: LogDensity, proposal: Any, *, num_draws: int = 20_000) -> Report:
     """Look for reasons why importance sampling from `proposal` would fail. The report prints as advice.
 

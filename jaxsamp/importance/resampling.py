@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsamp.core import random
+from jaxsamp.core import random, tracing
 from jaxsamp.core.checks import check_choice, check_count, check_key
 from jaxsamp.core.status import SamplingError
 from jaxsamp.core.tree import is_traced
@@ -116,6 +116,7 @@ def check_replace(replace: Any) -> None:
         raise TypeError(f"replace must be True or False, but got {replace!r}.")
 
 
+@tracing.entry_point
 def resample(
     key: Array, log_weights: Any, num_draws: int, *, method: str = "systematic", replace: bool = True
 ) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_count, check_key, evaluate
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.status import SamplingError, Status, flag, warn
@@ -19,10 +21,27 @@ from jaxsamp.importance import estimates
 from jaxsamp.importance.batches import map_batches
 from jaxsamp.proposals.base import Proposal, as_proposal
 
+# The proposals that were tuned for an integrand. A field would change the structure of their pytrees.
+_AIMED: weakref.WeakValueDictionary[int, Proposal] = weakref.WeakValueDictionary()
 
-def log_densities(logdensity: LogDensity, proposal: Proposal, draws: PyTree) -> tuple[Array, Array]:
-    """log π and log q at every draw."""
+
+def note_aimed(proposal: Proposal) -> None:
+    _AIMED[id(proposal)] = proposal
+
+
+def log_densities(
+    logdensity: LogDensity, proposal: Proposal, draws: PyTree, log_q: Array | None = None
+) -> tuple[Array, Array]:
+    """log π and log q at every draw. `log_q` is given if it came with the draws."""
+    if log_q is not None:
+        return map_batches(lambda x: evaluate(logdensity, x), draws), log_q
     return map_batches(lambda x: (evaluate(logdensity, x), proposal.log_prob(x)), draws)
+
+
+@functools.partial(tracing.jit, static_argnames="num_draws")
+def draw_candidates(key: Array, proposal: Proposal, num_draws: int) -> tuple[PyTree, Array | None]:
+    """The draws, and log q at them if it is cheapest to find now, as for a flow."""
+    return proposal._sample_and_log_prob(key, (num_draws,))
 
 
 def pareto_limit(num_draws: int) -> float:
@@ -46,8 +65,9 @@ class Weighted(Node):
     log_weights: Array
     ess: Array
     pareto_k: Any
-    log_normalizer: Estimate
     status: Array
+    _static = ("_caveat",)
+    _caveat = ""  # a warning about the weights that was put off, since it does not hold for `integrate`
 
     def __init__(self, **fields: Any) -> None:
         vars(self).update(fields)
@@ -55,11 +75,19 @@ class Weighted(Node):
     def __repr__(self) -> str:
         if is_traced(self) or np.shape(self.ess):
             return super().__repr__()
+        value, error = vars(self)["log_normalizer"]
         return (
             f"Weighted({len(self.log_weights)} draws, ess={self.ess:.0f}, pareto_k={self.pareto_k:.2f}, "
-            f"log_normalizer={self.log_normalizer.value:.6g} ± {self.log_normalizer.std_error:.2g})"
+            f"log_normalizer={value:.6g} ± {error:.2g}{', unreliable' if self._caveat else ''})"
         )
 
+    @property
+    def log_normalizer(self) -> Estimate:
+        if self._caveat:
+            warn(self._caveat)
+        return vars(self)["log_normalizer"]
+
+    @tracing.entry_point
     def expect(self, f: Callable[[PyTree], PyTree], *, smooth: bool = False) -> Estimate:
         """The self-normalised estimate Σ w f(x) / Σ w of E[f], for a target known only up to a constant.
 
@@ -67,6 +95,8 @@ class Weighted(Node):
         which trades a little bias for less variance when the weights are heavy-tailed.
         """
         self._check_single()
+        if self._caveat:
+            warn(self._caveat)
         log_weights = psis(self.log_weights).log_weights if smooth else self.log_weights
         f = as_function(f, "f")
         estimate, terms, spread = _average(estimates.self_normalised, f, self.position, log_weights)
@@ -74,6 +104,7 @@ class Weighted(Node):
         _review(estimate, terms, np.inf if has_warned else spread)
         return estimate
 
+    @tracing.entry_point
     def integrate(self, f: Callable[[PyTree], PyTree]) -> Estimate:
         """The unbiased estimate Σ w f(x) / n of ∫ f exp(logdensity): E[f] if the target is normalised.
 
@@ -83,6 +114,7 @@ class Weighted(Node):
         self._check_single()
         f = as_function(f, "f")
         estimate, terms, spread = _average(estimates.plain, f, self.position, self.log_weights)
+        spread = 0 if self._caveat else spread  # heavy weights call for a look at the tail in any case
         _review(estimate, terms, spread, " Or exp(logdensity) underflows: add a constant to logdensity.")
         return estimate
 
@@ -125,7 +157,7 @@ def as_values(values: PyTree, name: str, like: Array) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype(leaf, like)), values)
 
 
-@functools.partial(jax.jit, static_argnames="rule")
+@functools.partial(tracing.jit, static_argnames="rule")
 def _average(rule: Any, f: Any, position: PyTree, log_weights: Array) -> tuple[Estimate, Array, Array]:
     """The estimate, the error terms of the entry of f that rests on the fewest draws, and their spread."""
     values = map_batches(lambda x: as_values(f(x), "f", log_weights), position)
@@ -137,9 +169,11 @@ def _average(rule: Any, f: Any, position: PyTree, log_weights: Array) -> tuple[E
     return estimate, columns[:, jnp.argmin(spread)], spread.min()
 
 
-@jax.jit
-def _weigh(logdensity: LogDensity, proposal: Proposal, position: PyTree) -> tuple[Weighted, Array]:
-    log_p, log_q = log_densities(logdensity, proposal, position)
+@tracing.jit
+def _weigh(
+    logdensity: LogDensity, proposal: Proposal, position: PyTree, log_q: Array | None
+) -> tuple[Weighted, Array]:
+    log_p, log_q = log_densities(logdensity, proposal, position, log_q)
     log_weights = jnp.where(log_p > -jnp.inf, log_p - log_q, -jnp.inf)
     log_weights = jnp.where(log_q > -jnp.inf, log_weights, jnp.nan)
     log_mean, error, ess = estimates.summarise_weights(log_weights)
@@ -163,8 +197,8 @@ def _weigh(logdensity: LogDensity, proposal: Proposal, position: PyTree) -> tupl
 def weigh(key: Array, logdensity: LogDensity, proposal: Proposal, num_draws: int) -> tuple[Weighted, Array]:
     """`importance_sample` with no checks and no alarms, and the number of NaN log densities."""
     # Compiled apart, or XLA would make the draws afresh for each of their uses.
-    position = proposal.sample(key, num_draws)
-    weighted, num_nan = _weigh(logdensity, proposal, position)
+    position, log_q = draw_candidates(key, proposal, num_draws)
+    weighted, num_nan = _weigh(logdensity, proposal, position, log_q)
     return weighted._replace(position=position, pareto_k=pareto_k(weighted.log_weights)), num_nan
 
 
@@ -179,7 +213,7 @@ def raise_for(status: Status) -> None:
         raise SamplingError(status.message)
 
 
-def _sound_alarms(weighted: Weighted, num_nan: int) -> None:
+def _sound_alarms(weighted: Weighted, num_nan: int, is_aimed: bool) -> Weighted:
     raise_for(Status(int(weighted.status)))
     n, k, log_z = len(weighted.log_weights), weighted.pareto_k, np.asarray(weighted.log_normalizer.value)
     if num_nan:
@@ -192,18 +226,24 @@ def _sound_alarms(weighted: Weighted, num_nan: int) -> None:
             f"Log weights near {log_z:.3g} are spoilt by {log_z.dtype} rounding. Drop constants from "
             "logdensity, or call jax.config.update('jax_enable_x64', True)."
         )
-    if k > pareto_limit(n):
-        cause = (
-            "too few draws have weight to judge the tail" if k == np.inf else "the weights are heavy-tailed"
+    if not k > pareto_limit(n):
+        return weighted
+    cause = "too few draws have weight to judge the tail" if k == np.inf else "the weights are heavy-tailed"
+    finding = f"Pareto k̂ is {k:.2f}: {cause} (ESS {weighted.ess:.0f} of {n}), so "
+    if is_aimed:
+        return weighted._replace(
+            _caveat=f"{finding}expect and log_normalizer are unreliable. This proposal was tuned for an "
+            "integrand f: use integrate(f), or guard the proposal with js.proposals.defensive."
         )
-        warn(
-            f"Pareto k̂ is {k:.2f}: {cause} (ESS {weighted.ess:.0f} of {n}), so estimates and their standard "
-            "errors are unreliable. Use a proposal with heavier tails, js.tune or js.proposals.defensive; "
-            "js.check_proposal can tell which. If the proposal is aimed at a rare event f, this is expected: "
-            "integrate(f) makes its own check."
-        )
+    warn(
+        f"{finding}estimates and their standard errors are unreliable. Use a proposal with heavier tails, "
+        "js.tune or js.proposals.defensive; js.check_proposal can tell which. If the proposal is aimed at a "
+        "rare event f, this is expected: integrate(f) makes its own check."
+    )
+    return weighted
 
 
+@tracing.entry_point
 def importance_sample(key: Array, logdensity: LogDensity, proposal: Any, num_draws: int) -> Weighted:
     """Draw from `proposal`, and weight each draw x by w = exp(logdensity(x)) / q(x).
 
@@ -212,7 +252,9 @@ def importance_sample(key: Array, logdensity: LogDensity, proposal: Any, num_dra
     memory grows with the draws alone.
 
     Called eagerly, it warns if the weights are too heavy-tailed for the error bars to hold, and raises
-    `SamplingError` if no draw has weight. When traced, read `pareto_k` and `status`.
+    `SamplingError` if no draw has weight. When traced, read `pareto_k` and `status`. Heavy weights are to be
+    expected from a proposal that `js.tune` has aimed at an integrand, so then the warning waits for `expect` or
+    `log_normalizer`.
 
     >>> q = js.proposals.StudentT(5.0, 0.0, 1.0)
     >>> w = js.importance_sample(jax.random.key(0), lambda x: -x**2 / 2, q, 100_000)
@@ -222,9 +264,6 @@ def importance_sample(key: Array, logdensity: LogDensity, proposal: Any, num_dra
     Reference: Owen (2013), "Monte Carlo theory, methods and examples", chapter 9.
     """
     check_key(key)
-    weighted, num_nan = weigh(
-        key, as_function(logdensity, "logdensity"), as_proposal(proposal), check_count(num_draws, "num_draws")
-    )
-    if not is_traced(weighted):
-        _sound_alarms(weighted, int(num_nan))
-    return weighted
+    logdensity, proposal = as_function(logdensity, "logdensity"), as_proposal(proposal)
+    weighted, num_nan = weigh(key, logdensity, proposal, check_count(num_draws, "num_draws"))
+    return weighted if is_traced(weighted) else _sound_alarms(weighted, int(num_nan), id(proposal) in _AIMED)

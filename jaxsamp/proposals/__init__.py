@@ -6,6 +6,7 @@ from jaxsamp.proposals.custom import Custom, wrap
 from jaxsamp.proposals.discrete import Categorical
 from jaxsamp.proposals.inverse import InverseCdf, from_cdf
 from jaxsamp.proposals.multivariate import MultivariateNormal, MultivariateStudentT
+from jaxsamp.proposals.parametric import Parametric
 from jaxsamp.proposals.univariate import Cauchy, Exponential, Gamma, LogNormal, Normal, StudentT, Uniform
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "MultivariateNormal",
     "MultivariateStudentT",
     "Normal",
+    "Parametric",
     "Proposal",
     "StudentT",
     "Uniform",

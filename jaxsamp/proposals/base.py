@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_count, check_key, check_positive
-from jaxsamp.core.tree import Node, PyTree, is_float, is_numeric, is_traced
+from jaxsamp.core.tree import PyTree, is_float, is_numeric, is_traced
+from jaxsamp.proposals.tunable import Tunable
 
 Shape: TypeAlias = tuple[int, ...]
 
 
-class Proposal(Node):
+class Proposal(Tunable):
     """A distribution that can be sampled and whose density is known. It is a pytree of its parameters.
 
-    To make your own, use `Custom`, `InverseCdf` or `wrap`.
+    To make your own, use `Parametric`, `Custom`, `InverseCdf` or `wrap`.
 
     >>> q = js.proposals.Normal(jnp.zeros(3), 1.0)
     >>> x = q.sample(jax.random.key(0), (5,))
@@ -26,6 +28,7 @@ class Proposal(Node):
     ((5, 3), (), (5,))
     """
 
+    @tracing.entry_point
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> PyTree:
         """Independent draws, with `sample_shape` in front of the shape of one draw."""
         check_key(key)
@@ -42,19 +45,25 @@ class Proposal(Node):
     def _sample(self, key: Array, shape: Shape) -> PyTree:
         raise NotImplementedError
 
+    def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[PyTree, Array | None]:
+        """The draws, and their log densities if those come more cheaply with them than from `log_prob`."""
+        return self._sample(key, shape), None
 
-@functools.partial(jax.jit, static_argnames="shape")
+
+@functools.partial(tracing.jit, static_argnames="shape")
 def _draw(proposal: Proposal, key: Array, shape: Shape) -> PyTree:
     return proposal._sample(key, shape)
 
 
-def compiled_if_eager(log_prob: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Array]:
+def compiled_if_eager(log_prob: Callable[[Any, Any], Array]) -> Any:
     """Make an eager call one compilation, rather than one for each operation. A traced call is left as it is."""
-    compiled = jax.jit(log_prob)
+    compiled = tracing.jit(log_prob)
 
+    @tracing.entry_point
     @functools.wraps(log_prob)
     def dispatch(self: Any, x: Any) -> Array:
-        return (compiled if is_numeric(x) and not is_traced(self, x) else log_prob)(self, x)
+        is_arrays = not isinstance(x, list | tuple) and all(map(is_numeric, jax.tree.leaves(x)))
+        return (compiled if is_arrays and not is_traced(self, x) else log_prob)(self, x)
 
     return dispatch
 
@@ -66,7 +75,8 @@ def is_proposal(obj: Any) -> bool:
 
 def as_proposal(obj: Any, name: str = "proposal") -> Proposal:
     """`obj` as one of our proposals. Any other object with `sample` and `log_prob` is wrapped."""
-    from jaxsamp.proposals.custom import Wrapped  # which subclasses Proposal
+    from jaxsamp.proposals.custom import Wrapped  # these subclass Proposal
+    from jaxsamp.proposals.flows import Flow, is_flow
 
     if isinstance(obj, Proposal):
         return obj
@@ -78,7 +88,7 @@ def as_proposal(obj: Any, name: str = "proposal") -> Proposal:
             f"{name} must have the methods sample and log_prob, as js.proposals.Normal(0.0, 1.0) does, "
             f"but got {type(obj).__name__}.{hint}"
         )
-    return Wrapped(obj)
+    return Flow(obj) if is_flow(obj) else Wrapped(obj)
 
 
 def draw_like(proposal: Proposal) -> PyTree:

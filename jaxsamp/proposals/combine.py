@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsamp.core import random
-from jaxsamp.core.tree import PyTree, float_dtype, is_float, is_traced, named_leaves
+from jaxsamp.core import random, tracing
+from jaxsamp.core.tree import PyTree, float_dtype, is_float, is_traced, named_leaves, select
+from jaxsamp.proposals import tunable
 from jaxsamp.proposals.base import (
     Proposal,
     Shape,
@@ -23,7 +24,10 @@ from jaxsamp.proposals.base import (
 )
 from jaxsamp.proposals.discrete import Categorical, pick
 from jaxsamp.proposals.multivariate import Elliptical
+from jaxsamp.proposals.tunable import Values
 from jaxsamp.proposals.univariate import Univariate
+
+_DYING = 0.1  # a component's weight, as a share of the heaviest
 
 
 def are_alike(components: Sequence[Proposal]) -> bool:
@@ -32,7 +36,21 @@ def are_alike(components: Sequence[Proposal]) -> bool:
     return len(forms) == 1 and isinstance(components[0], Univariate | Elliptical | Categorical)
 
 
-class Mixture(Proposal):
+class Composite(Proposal):
+    """A proposal whose `components` are a pytree of others. They are tuned under the names of their places."""
+
+    components: Any
+
+    def _map_parts(self, change: Callable[[Any, str], Any]) -> Self:
+        visit = lambda path, q: change(q, jax.tree_util.keystr(path, simple=True, separator=".") + ".")
+        return self._replace(components=jax.tree.map_with_path(visit, self.components, is_leaf=is_proposal))
+
+    @property
+    def _can_widen(self) -> bool:
+        return True
+
+
+class Mixture(Composite):
     """A draw from one of `components`, chosen with probability proportional to `weights`.
 
     q(x) = Σₖ wₖ qₖ(x). The components may be of different families, but must draw the same kind of value.
@@ -43,6 +61,7 @@ class Mixture(Proposal):
     [0.25 0.75]
     """
 
+    @tracing.entry_point
     def __init__(self, components: Sequence[Any], weights: ArrayLike | Sequence[float]) -> None:
         if not isinstance(components, list | tuple):
             raise TypeError(f"components must be a list of proposals, but got {type(components).__name__}.")
@@ -101,10 +120,45 @@ class Mixture(Proposal):
         log_weights = jnp.log(jnp.where(weights == 0, 1, weights) / weights.sum())
         return jax.nn.logsumexp(jnp.where(weights == 0, -jnp.inf, terms + log_weights), axis=0)
 
+    def _parameters(self) -> Values:
+        return {"weights": self.weights}
+
+    def _moved(self, steps: Values) -> Values:
+        # Slowly, so that a component has time to find its place before it loses its weight.
+        weights = self.weights * jnp.exp(0.5 * steps["weights"])
+        return {"weights": weights / weights.sum()}
+
+    @property
+    def _has_ties(self) -> bool:
+        return True
+
+    def _revived(self, free: Values, least_weight: float) -> Self | None:
+        """The dying component, if there is one, restarts as half of the heaviest.
+
+        Far from the target the nearest component wins all the weight, and the others would be left behind.
+        """
+        if not are_alike(self.components):
+            return None
+        weights, places, leader = self.weights, np.arange(len(self.weights)), jnp.argmax(self.weights)
+        last = jnp.argmin(jnp.where(weights > least_weight, weights, jnp.inf))
+        is_dying = weights[last] < _DYING * weights[leader]
+        source = jax.tree.map(lambda *leaves: jnp.stack(leaves)[leader], *self.components)._parameters()
+
+        def restart(k: int, q: Proposal) -> Proposal:
+            values = select(is_dying & (last == k), source, q._parameters())
+            return tunable.assign(q, {name: value for name, value in values.items() if f"{k}.{name}" in free})
+
+        is_shared = is_dying & ((places == leader) | (places == last))
+        return self._replace(
+            components=tuple(restart(k, q) for k, q in enumerate(self.components)),
+            weights=jnp.where(is_shared, (weights[leader] + weights[last]) / 2, weights),
+        )
+
 
 class Defensive(Mixture):
     """A mixture of `proposal` and `wide`, in which tuning changes `proposal` alone."""
 
+    @tracing.entry_point
     def __init__(self, proposal: Any, wide: Any, weight: ArrayLike) -> None:
         self.components = (as_proposal(proposal), as_proposal(wide, "wide"))
         share = as_finite(weight, "weight")
@@ -128,6 +182,19 @@ class Defensive(Mixture):
         """The probability of drawing from `wide`."""
         return self.weights[..., 1]
 
+    def _parameters(self) -> Values:
+        return {}
+
+    def _map_parts(self, change: Callable[[Any, str], Any]) -> Self:
+        return self._replace(components=(change(self.proposal, ""), self.wide))
+
+    def _unguarded(self, condition: Array) -> Self:
+        return self._replace(weights=jnp.where(condition, np.array([1, 0], self.weights.dtype), self.weights))
+
+    @property
+    def _has_ties(self) -> bool:
+        return False
+
 
 def defensive(proposal: Any, wide: Any, weight: ArrayLike = 0.1) -> Defensive:
     """Guard `proposal` by drawing from `wide` with probability `weight`.
@@ -144,7 +211,7 @@ def defensive(proposal: Any, wide: Any, weight: ArrayLike = 0.1) -> Defensive:
     return Defensive(proposal, wide, weight)
 
 
-class Joint(Proposal):
+class Joint(Composite):
     """Independent proposals for the parts of a position: a dict, or any other pytree, of proposals.
 
     A draw has the same structure, and its log density is the sum over the parts. `q["name"]` is a part.
@@ -171,6 +238,7 @@ class Joint(Proposal):
         keys = jax.random.split(key, len(parts))
         return jax.tree.unflatten(structure, [q._sample(keys[k], shape) for k, q in enumerate(parts)])
 
+    @compiled_if_eager
     def log_prob(self, x: PyTree) -> Array:
         structure: Any
         parts, structure = jax.tree.flatten(self.components, is_leaf=is_proposal)
@@ -185,3 +253,7 @@ class Joint(Proposal):
             shapes = jax.tree.map(np.shape, x)
             raise ValueError(f"The parts of x, of shapes {shapes}, do not fit the parts of this proposal.")
         return functools.reduce(jnp.add, terms)
+
+    @property
+    def _is_reparameterised(self) -> bool:
+        return True

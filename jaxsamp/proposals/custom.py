@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsamp.core.checks import evaluate
-from jaxsamp.core.functions import Snapshot
+from jaxsamp.core.functions import Function
 from jaxsamp.core.tree import PyTree, as_function, is_numeric
-from jaxsamp.proposals.base import Proposal, Shape, as_proposal, draw_like, map_draws
+from jaxsamp.proposals.base import Proposal, Shape, as_proposal, compiled_if_eager, draw_like, map_draws
 
 
-def _repeat(draw: Callable[[Array], PyTree], key: Array, shape: Shape) -> PyTree:
+def repeat(draw: Callable[[Array], PyTree], key: Array, shape: Shape) -> PyTree:
     """Many draws from a function that makes one."""
     if not shape:
         return jax.tree.map(jnp.asarray, draw(key))
@@ -59,67 +59,73 @@ class Custom(Proposal):
         self._needs_shape = _needs_shape(sample)
 
     def _sample(self, key: Array, shape: Shape) -> PyTree:
-        return _repeat(lambda key: _call_with_key(self._draw_one, key, self._needs_shape), key, shape)
+        return repeat(lambda key: _call_with_key(self._draw_one, key, self._needs_shape), key, shape)
 
+    @compiled_if_eager
     def log_prob(self, x: PyTree) -> Array:
         return map_draws(lambda one: evaluate(self._log_prob, one, "log_prob"), x, draw_like(self))
+
+
+def _sample_foreign(distribution: Any, key: Array, shape: Shape) -> PyTree:
+    sample = distribution.sample
+    names = [parameter.name for parameter in _parameters(sample)]
+    if "seed" in names and "sample_shape" in names:
+        return sample(seed=key, sample_shape=shape)
+    if "sample_shape" in names:
+        return sample(key, sample_shape=shape)
+    return repeat(lambda key: _call_with_key(sample, key, _needs_shape(sample)), key, shape)
+
+
+def _log_prob_foreign(distribution: Any, one: PyTree) -> Array:
+    value = jnp.sum(distribution.log_prob(one))
+    # Outside the support NumPyro may give any number, and the other libraries NaN.
+    outside = jnp.isnan(value)
+    support = getattr(distribution, "support", None)
+    if hasattr(support, "feasible_like"):
+        outside |= ~jnp.all(support(one))  # type: ignore[misc]
+    return jnp.where(outside, -jnp.inf, value)
+
+
+def _is_array(leaf: Any) -> bool:
+    """Python ints may set shapes, so they stay out of the leaves."""
+    return is_numeric(leaf) and not isinstance(leaf, int)
 
 
 class Wrapped(Proposal):
     """Another library's distribution. Its arrays are our leaves, and the rest of it is structure."""
 
-    _static = ("_structure", "_others")
+    _static = ("_has_rsample",)
 
     def __init__(self, distribution: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(distribution)
-        # Python ints may set shapes, so they stay out of the leaves.
-        is_array = lambda leaf: is_numeric(leaf) and not isinstance(leaf, int)
-        self._arrays = [leaf if is_array(leaf) else None for leaf in leaves]
-        self._others = tuple(
-            None if is_array(leaf) else leaf if isinstance(leaf, int | str) else Snapshot(leaf)
-            for leaf in leaves
-        )
+        self._distribution = Function(distribution, _is_array)
+        self._has_rsample = getattr(distribution, "has_rsample", False) is True  # NumPyro's word for it
 
     @property
     def distribution(self) -> Any:
         """The distribution that was wrapped."""
-        others = (other.function if isinstance(other, Snapshot) else other for other in self._others)
-        pairs = zip(self._arrays, others, strict=True)
-        return jax.tree.unflatten(
-            self._structure, [array if other is None else other for array, other in pairs]
-        )
+        return self._distribution.value
 
     def __repr__(self) -> str:
         return f"wrap({self.distribution!r})"
 
     def _sample(self, key: Array, shape: Shape) -> PyTree:
-        sample = self.distribution.sample
-        names = [parameter.name for parameter in _parameters(sample)]
-        if "seed" in names and "sample_shape" in names:
-            return sample(seed=key, sample_shape=shape)
-        if "sample_shape" in names:
-            return sample(key, sample_shape=shape)
-        return _repeat(lambda key: _call_with_key(sample, key, _needs_shape(sample)), key, shape)
+        return self._distribution.apply(_sample_foreign, key, shape)
 
+    @compiled_if_eager
     def log_prob(self, x: PyTree) -> Array:
-        def of_one(one: PyTree) -> Array:
-            distribution = self.distribution
-            value = jnp.sum(distribution.log_prob(one))
-            # Outside the support NumPyro may give any number, and the other libraries NaN.
-            outside = jnp.isnan(value)
-            support = getattr(distribution, "support", None)
-            if hasattr(support, "feasible_like"):
-                outside |= ~jnp.all(support(one))  # type: ignore[misc]
-            return jnp.where(outside, -jnp.inf, value)
+        return map_draws(lambda one: self._distribution.apply(_log_prob_foreign, one), x, draw_like(self))
 
-        return map_draws(of_one, x, draw_like(self))
+    @property
+    def _is_reparameterised(self) -> bool:
+        return self._has_rsample
 
 
 def wrap(distribution: Any) -> Proposal:
     """A NumPyro, distrax, TFP (on JAX) or flowjax distribution as a proposal.
 
-    Its batch axes become independent coordinates of one draw, so `log_prob` sums over them. `js.tune` cannot
-    see its constraints, and leaves it as it is.
+    Its batch axes become independent coordinates of one draw, so `log_prob` sums over them. The result has it as
+    `.distribution`. `js.tune` tunes a flowjax distribution in place, apart from what is frozen in it. It cannot
+    see the constraints of the others: to tune one of those, use `Parametric`.
 
     >>> import numpyro.distributions as dist
     >>> q = js.proposals.wrap(dist.Beta(jnp.array([2.0, 3.0]), 2.0))

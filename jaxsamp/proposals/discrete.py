@@ -1,5 +1,7 @@
 """Distributions on the integers 0 to K − 1."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxsamp.core import random
 from jaxsamp.core.tree import float_dtype, is_traced
 from jaxsamp.proposals.base import Proposal, Shape, as_real, batch_shape, compiled_if_eager
+from jaxsamp.proposals.tunable import Values
 
 
 def pick(weights: Array, u: Array) -> Array:
@@ -51,3 +54,13 @@ class Categorical(Proposal):
         rows = jax.nn.log_softmax(jnp.asarray(self.logits, float_dtype(self))).reshape(-1, count)
         index = jnp.clip(x.astype(np.int32), 0, count - 1)
         return jnp.where(index == x, rows[np.arange(len(rows)), index], -jnp.inf).sum(-1)
+
+    def _parameters(self) -> Values:
+        return {"logits": self.logits}
+
+    def _moved(self, steps: Values) -> Values:
+        unit = jnp.exp(jnp.minimum(-jax.nn.log_softmax(self.logits) / 2, 2))  # 1 / √p, up to a limit
+        return {"logits": self.logits + unit * steps["logits"] / 2}
+
+    def _widened(self, factor: Any) -> Values:
+        return {"logits": self.logits / factor}

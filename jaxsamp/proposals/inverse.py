@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsamp.core import random
+from jaxsamp.core import random, tracing
 from jaxsamp.core.checks import evaluate
 from jaxsamp.core.tree import as_function, float_dtype, is_traced
-from jaxsamp.proposals.base import Proposal, Shape, as_real
+from jaxsamp.proposals.base import Proposal, Shape, as_real, compiled_if_eager
 
 
 class InverseCdf(Proposal):
@@ -31,6 +31,7 @@ class InverseCdf(Proposal):
         self._quantile = as_function(quantile, "quantile")
         self._log_prob = as_function(log_prob, "log_prob")
 
+    @tracing.entry_point
     def quantile(self, u: ArrayLike) -> Array:
         """The point below which the probability is `u`, for each entry of `u`."""
 
@@ -45,6 +46,7 @@ class InverseCdf(Proposal):
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self.quantile(random.uniform(key, shape, float_dtype(self)))
 
+    @compiled_if_eager
     def log_prob(self, x: ArrayLike) -> Array:
         return jnp.vectorize(lambda one: evaluate(self._log_prob, one, "log_prob"))(x)
 
@@ -130,7 +132,7 @@ class FromCdf(InverseCdf):
         return jnp.where(inside, jnp.log(slope) - jnp.log(self._level(high) - self._level(low)), -jnp.inf)
 
 
-@jax.jit
+@tracing.jit
 def _survey(proposal: FromCdf) -> Array:
     """The CDF from end to end, on a grid that is fine at every scale."""
     low, high = proposal._ends()

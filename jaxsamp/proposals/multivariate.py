@@ -1,6 +1,7 @@
 """Correlated families on vectors. They hold the Cholesky factor, so that no call factorises anything."""
 
-from typing import Any
+import math
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ from jaxsamp.proposals.base import (
     batch_shape,
     compiled_if_eager,
 )
+from jaxsamp.proposals.tunable import Values, moved_df
 
 
 def student_log_density(square_distance: Any, df: Any, dimension: int, log_det: Any) -> Any:
@@ -96,6 +98,29 @@ class Elliptical(Proposal):
         diagonal = jnp.where(eye == 1, factor, 0).sum(0)
         return z.reshape(centred.shape), jnp.log(diagonal).sum()
 
+    def _parameters(self) -> Values:
+        """The Cholesky factor goes by the name that the user knows."""
+        return {name.replace("cholesky", "covariance"): value for name, value in vars(self).items()}
+
+    def _with(self, values: Values) -> Self:
+        return self._replace(**{name.replace("covariance", "cholesky"): v for name, v in values.items()})
+
+    def _moved(self, steps: Values) -> Values:
+        step, d = self._every_step(steps), len(self.loc)
+        change = step["covariance"]
+        factor = jnp.where(np.eye(d, dtype=bool), jnp.exp(change), jnp.tril(change) / math.sqrt(d))
+        return {
+            "loc": self.loc + matmul(self.cholesky, step["loc"]),
+            "covariance": matmul(self.cholesky, factor),
+        }
+
+    def _widened(self, factor: Any) -> Values:
+        return {"covariance": self.cholesky * factor}
+
+    @property
+    def _is_reparameterised(self) -> bool:
+        return True
+
 
 class MultivariateNormal(Elliptical):
     """The normal distribution on vectors, with mean `loc` and a positive definite `covariance` Σ.
@@ -147,3 +172,6 @@ class MultivariateStudentT(Elliptical):
         unit = lax.stop_gradient(jnp.maximum(jnp.abs(z).max(-1) * 1e-12, 1))
         log_density = student_log_density(jnp.square(z / unit[..., None]).sum(-1), df, dimension, log_det)
         return _vanishing(log_density - (df + dimension) * jnp.log(unit), x)
+
+    def _moved(self, steps: Values) -> Values:
+        return super()._moved(steps) | {"df": moved_df(self.df, self._every_step(steps)["df"])}

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsamp.core import random
 from jaxsamp.core.tree import float_dtype, is_traced
-from jaxsamp.proposals import special
+from jaxsamp.proposals import special, tunable
 from jaxsamp.proposals.base import (
     Proposal,
     Shape,
@@ -20,6 +21,9 @@ from jaxsamp.proposals.base import (
     batch_shape,
     compiled_if_eager,
 )
+from jaxsamp.proposals.tunable import Values, fit_unit, moved_df
+
+_EDGE = 0.002  # the blur of a uniform's edges while it is tuned, as a share of its width
 
 
 class Univariate(Proposal):
@@ -56,6 +60,13 @@ class Univariate(Proposal):
     def _log_density(self, x: Array) -> Array:
         raise NotImplementedError
 
+    def _parameters(self) -> Values:
+        return dict(vars(self))
+
+    @property
+    def _is_reparameterised(self) -> bool:
+        return True
+
 
 class LocationScale(Univariate):
     """A family with a real `loc` and a positive `scale`."""
@@ -65,6 +76,16 @@ class LocationScale(Univariate):
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
         super().__init__(loc=as_finite(loc, "loc"), scale=as_positive(scale, "scale"))
+
+    def _moved(self, steps: Values) -> Values:
+        step = self._every_step(steps)
+        return {
+            "loc": self.loc + fit_unit(self.scale, self.loc) * step["loc"],
+            "scale": self.scale * jnp.exp(step["scale"]),
+        }
+
+    def _widened(self, factor: Any) -> Values:
+        return {"scale": self.scale * factor}
 
 
 def _normal_log_density(x: Array, loc: Array, scale: Array) -> Array:
@@ -102,6 +123,9 @@ class LogNormal(LocationScale):
         log_x = jnp.log(jnp.where(x <= 0, 1, x))
         return jnp.where(x <= 0, -jnp.inf, _normal_log_density(log_x, self.loc, self.scale) - log_x)
 
+    def _widened(self, factor: Any) -> Values:
+        return {"scale": jnp.minimum(self.scale * factor, jnp.maximum(self.scale, 25))}  # or draws overflow
+
 
 class Cauchy(LocationScale):
     """The Cauchy distribution, whose tails are heavy enough to cover most targets.
@@ -120,7 +144,7 @@ class Cauchy(LocationScale):
         return -special.log1p_square((x - self.loc) / self.scale) - jnp.log(math.pi * self.scale)
 
 
-class StudentT(Univariate):
+class StudentT(LocationScale):
     """Student's t distribution with `df` degrees of freedom.
 
     q(x) ∝ (1 + z² / df)^(−(df + 1) / 2), where z = (x − loc) / scale.
@@ -132,12 +156,10 @@ class StudentT(Univariate):
     """
 
     df: Any
-    loc: Any
-    scale: Any
 
     def __init__(self, df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> None:
-        super().__init__(
-            df=as_positive(df, "df"), loc=as_finite(loc, "loc"), scale=as_positive(scale, "scale")
+        Univariate.__init__(
+            self, df=as_positive(df, "df"), loc=as_finite(loc, "loc"), scale=as_positive(scale, "scale")
         )
 
     def _draw(self, key: Array, shape: Shape, dtype: Any) -> Array:
@@ -149,6 +171,9 @@ class StudentT(Univariate):
     def _log_density(self, x: Array) -> Array:
         kernel = special.log1p_square((x - self.loc) / (self.scale * jnp.sqrt(self.df)))
         return special.student_log_constant(self.df, 1) - jnp.log(self.scale) - (self.df + 1) / 2 * kernel
+
+    def _moved(self, steps: Values) -> Values:
+        return super()._moved(steps) | {"df": moved_df(self.df, self._every_step(steps)["df"])}
 
 
 class Exponential(Univariate):
@@ -170,6 +195,12 @@ class Exponential(Univariate):
 
     def _log_density(self, x: Array) -> Array:
         return jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
+
+    def _moved(self, steps: Values) -> Values:
+        return {"rate": self.rate * jnp.exp(steps["rate"])}
+
+    def _widened(self, factor: Any) -> Values:
+        return {"rate": self.rate / factor}
 
 
 class Gamma(Univariate):
@@ -203,6 +234,22 @@ class Gamma(Univariate):
         constant = 0.5 * (jnp.log(a) - special.LOG_2PI) - special.stirling_error(a) - jnp.log(mean)
         return jnp.where(outside, -jnp.inf, (a - 1) * log_z - a * (z - 1) + constant)
 
+    def _moved(self, steps: Values) -> Values:
+        step, spread = self._every_step(steps), jax.lax.rsqrt(jnp.maximum(self.shape, 1))
+        if "rate" not in steps:
+            return {"shape": self.shape * jnp.exp(spread * step["shape"])}
+        # One step changes the spread about a fixed mean, and the other the mean.
+        growth = jnp.exp(step["shape"])
+        rate = self.rate * fit_unit(growth, self.rate) * jnp.exp(fit_unit(spread, self.rate) * step["rate"])
+        return {"shape": self.shape * growth, "rate": rate}
+
+    def _widened(self, factor: Any) -> Values:
+        shape = self.shape / factor**2 + (1 - 1 / factor**2) * jnp.minimum(self.shape, 1) / 2
+        return {
+            "shape": shape,
+            "rate": self.rate * fit_unit(jnp.sqrt(shape / self.shape), self.rate) / factor,
+        }
+
 
 class Uniform(Univariate):
     """The uniform distribution on the interval, or box, from `low` to `high`.
@@ -224,3 +271,47 @@ class Uniform(Univariate):
 
     def _log_density(self, x: Array) -> Array:
         return jnp.where((x >= self.low) & (x <= self.high), -jnp.log(self.high - self.low), -jnp.inf)
+
+    def _moved(self, steps: Values) -> Values:
+        step, width = self._every_step(steps), self.high - self.low
+        return {
+            "low": self.low - fit_unit(width, self.low) * jnp.expm1(-step["low"] / 2),
+            "high": self.high + fit_unit(width, self.high) * jnp.expm1(step["high"] / 2),
+        }
+
+    def _widened(self, factor: Any) -> Values:
+        margin = (self.high - self.low) * (factor - 1) / 2
+        return {"low": self.low - fit_unit(margin, self.low), "high": self.high + fit_unit(margin, self.high)}
+
+    @property
+    def _margins(self) -> tuple[float, ...]:
+        return tuple(1 + _EDGE * blurs for blurs in (8, 16, 32, 64, 128))
+
+    def _prepared(self, free: Values) -> Any:
+        return _as_kind(BlurredUniform, super()._prepared(free))
+
+    @property
+    def _is_reparameterised(self) -> bool:
+        """A pathwise gradient does not see the density's jump at an edge."""
+        return False
+
+
+def _as_kind(kind: type[Uniform], q: Uniform) -> Any:
+    return kind(0, 1)._replace(**vars(q))
+
+
+class BlurredUniform(Uniform):
+    """A uniform plus a little logistic noise. It stands in while tuning, as a sharp edge has no gradient."""
+
+    def _draw(self, key: Array, shape: Shape, dtype: Any) -> Array:
+        u, v = random.uniform(key, (2, *shape), dtype)
+        return self.low + (self.high - self.low) * (u + _EDGE * jnp.log(v / (1 - v)))
+
+    def _log_density(self, x: Array) -> Array:
+        width = self.high - self.low
+        inside = lambda distance: jax.nn.log_sigmoid(distance / (_EDGE * width))
+        return inside(x - self.low) + inside(self.high - x) - jnp.log(width)
+
+    def _finished(self, free: Values, margin: Any) -> Any:
+        """The sharp edges go outside the blur."""
+        return _as_kind(Uniform, tunable.widen(self, free, margin))

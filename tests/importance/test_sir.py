@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxsamp as js
 from jaxsamp import proposals as P
-from jaxsamp.importance.pool import _from_growing_pool
+from jaxsamp.importance.sir import _from_growing_pool
 
 KEY = jax.random.key(0)
 WIDE = P.Exponential(0.3)

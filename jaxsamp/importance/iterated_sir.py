@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_count, check_position, evaluate
-from jaxsamp.core.kernel import Info, Kernel, Path, State
+from jaxsamp.core.kernel import Info, Kernel, State
 from jaxsamp.core.noise import Noise
+from jaxsamp.core.report import Report, Totals
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_float, named_leaves, select
 from jaxsamp.importance.weights import log_densities
@@ -20,13 +22,14 @@ from jaxsamp.proposals.discrete import pick
 class IteratedSir(Kernel):
     """The kernel that `iterated_sir` returns."""
 
-    _static = ("num_candidates",)
+    static = ("num_candidates",)
 
     def __init__(self, logdensity: LogDensity, proposal: Any, num_candidates: int) -> None:
         self.logdensity = as_function(logdensity, "logdensity")
         self.proposal = as_proposal(proposal)
         self.num_candidates = check_count(num_candidates, "num_candidates")
 
+    @tracing.entry_point
     def init(self, position: PyTree, rng_key: Array | None = None) -> State:
         position, like = check_position(position), draw_like(self.proposal)
         shapes = [jax.tree.map(lambda leaf: list(leaf.shape), tree) for tree in (position, like)]
@@ -44,9 +47,9 @@ class IteratedSir(Kernel):
 
     def transition(self, noise: PyTree, state: State) -> tuple[State, Info]:
         key, u = noise
-        drawn = self.proposal.sample(key, self.num_candidates)
+        drawn, known = self.proposal._sample_and_log_prob(key, (self.num_candidates,))
         fresh = jax.tree.map(lambda new, old: new.astype(old.dtype), drawn, state.position)
-        log_p, log_q = log_densities(self.logdensity, self.proposal, fresh)
+        log_p, log_q = log_densities(self.logdensity, self.proposal, fresh, known)
         ratios = jnp.where(log_p == -jnp.inf, -jnp.inf, log_p - log_q)
         own = state.logdensity - self.proposal.log_prob(state.position)
 
@@ -67,10 +70,15 @@ class IteratedSir(Kernel):
         info = Info(functools.reduce(jnp.maximum, flags), (1 - weights[-1]).astype(u.dtype), moved)
         return select(moved, chosen, state), info
 
-    def _advice(self, path: Path, acceptance_rate: float) -> str | None:
-        if acceptance_rate >= 0.05:
-            return None
-        return "the candidates seldom win. Raise num_candidates, or fit the proposal with js.tune."
+    def adopt(self, state: State) -> State:
+        return state
+
+    def report(self, states: Any, totals: Totals) -> Report:
+        if not totals.acceptance_rate < 0.05:
+            return Report()
+        return Report(
+            advice="the candidates seldom win. Raise num_candidates, or fit the proposal with js.tune."
+        )
 
 
 def iterated_sir(logdensity: LogDensity, proposal: Any, num_candidates: int) -> IteratedSir:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_count, check_key
 from jaxsamp.core.status import SamplingError, Status, flag, warn
 from jaxsamp.core.tree import LogDensity, PyTree, is_traced
@@ -83,6 +84,7 @@ def _warn_if_depleted(pool: Weighted, num_draws: int) -> None:
         )
 
 
+@tracing.entry_point
 def sir(
     key: Array,
     logdensity: LogDensity,
@@ -117,6 +119,8 @@ def sir(
         sizes, total = None, check_count(pool_size, "pool_size", 1 if replace else num_draws)
     pool_key, draw_key = jax.random.split(key)
     pool = importance_sample(pool_key, logdensity, proposal, total)
+    if pool._caveat:
+        warn(pool._caveat)
     result = _select(draw_key, pool, sizes, num_draws, bool(replace))
     if not is_traced(result):
         if int(result.status) == Status.NO_WEIGHT:

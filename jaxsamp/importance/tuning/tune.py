@@ -9,12 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_choice, check_count, check_key
 from jaxsamp.core.status import SamplingError, Status, flag, warn
-from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_traced
-from jaxsamp.importance import moves
-from jaxsamp.importance.descent import NEGLIGIBLE, Signs, descend, num_averaged
-from jaxsamp.importance.objectives import NUM_GROUPS, OBJECTIVES
+from jaxsamp.core.tree import LogDensity, PyTree, as_function, float_dtype, is_traced, size
+from jaxsamp.importance.tuning import defaults
+from jaxsamp.importance.tuning.batch import NUM_GROUPS
+from jaxsamp.importance.tuning.descent import NEGLIGIBLE, Signs, descend, num_averaged
+from jaxsamp.importance.tuning.objectives import OBJECTIVES
+from jaxsamp.importance.tuning.optimizers import as_optimizer
+from jaxsamp.importance.weights import note_aimed
+from jaxsamp.proposals import tunable
 from jaxsamp.proposals.base import Proposal, as_proposal
 
 
@@ -40,14 +45,15 @@ class Tuned(NamedTuple):
 
 
 def _free_names(proposal: Proposal, fixed: str | Collection[str]) -> tuple[str, ...]:
-    names = sorted(moves.parameters(proposal))
+    names = sorted(tunable.parameters(proposal))
     held = [fixed] if isinstance(fixed, str) else fixed
     if not isinstance(held, list | tuple | set | frozenset) or not all(isinstance(h, str) for h in held):
         raise TypeError(f"fixed must be a parameter's name, or a list of names, but got {fixed!r}.")
     if not names:
         raise TypeError(
             "proposal has no parameters that tune can move. Those of Custom, InverseCdf and wrapped "
-            "distributions have unknown constraints: use a family from js.proposals."
+            "distributions, apart from flowjax's, have unknown constraints: build the distribution from free "
+            "numbers in js.proposals.Parametric."
         )
     holds = lambda pattern, name: f".{pattern}." in f".{name}."
     for pattern in held:
@@ -78,6 +84,12 @@ def _troubles(signs: Signs, objective: str, num_steps: int) -> list[tuple[Any, S
             "No draw had any weight, however far the proposal was widened or narrowed. "
             "Start from a wider or nearer proposal that reaches the region where the target and the "
             "integrand are neither zero nor NaN.",
+        ),
+        (
+            signs.moving_support,
+            Status.NOT_CONVERGED,
+            "Tuning has not converged: the parameters move an edge of the proposal's support, which has no "
+            "gradient. Hold them with fixed=, or use js.proposals.Uniform, whose edges can be tuned.",
         ),
         (
             (objective == "reverse_kl") & (signs.infinite_objective > 0),
@@ -136,6 +148,7 @@ def _worst(signs: Signs, objective: str, num_steps: int) -> Array:
     return functools.reduce(jnp.maximum, flags)
 
 
+@tracing.entry_point
 def tune(
     key: Array,
     logdensity: LogDensity,
@@ -145,7 +158,7 @@ def tune(
     objective: str = "variance",
     optimizer: Any = None,
     num_steps: int = 600,
-    num_draws: int = 2048,
+    num_draws: int | None = None,
     fixed: str | Collection[str] = (),
 ) -> Tuned:
     """Tune the parameters of `proposal` for importance sampling, by gradient descent in one compiled scan.
@@ -177,19 +190,22 @@ def tune(
     check_choice(objective, "objective", OBJECTIVES)
     logdensity, proposal = as_function(logdensity, "logdensity"), as_proposal(proposal)
     integrand = None if integrand is None else as_function(integrand, "integrand")
-    if optimizer is not None and not all(callable(getattr(optimizer, f, None)) for f in ("init", "update")):
-        raise TypeError(
-            f"optimizer must be an optax optimiser such as optax.adam(0.1), but got {optimizer!r}."
-        )
     num_steps = check_count(num_steps, "num_steps")
-    num_draws = check_count(num_draws, "num_draws", NUM_GROUPS)
     names = _free_names(proposal, fixed)
-    if objective == "reverse_kl" and moves.has_any(names, "low", "high"):
+    free = {name: value for name, value in tunable.parameters(proposal).items() if name in names}
+    if optimizer is not None:
+        optimizer = as_optimizer(optimizer, jax.ShapeDtypeStruct((size(free),), float_dtype(free)))
+    if num_draws is None:
+        num_draws = defaults.settings(proposal, free).num_draws
+    num_draws = check_count(num_draws, "num_draws", NUM_GROUPS)
+    if objective == "reverse_kl" and any(q._margins for q in tunable.parts(proposal, free)):
         raise ValueError("objective='reverse_kl' cannot move a Uniform's edges: name them in fixed.")
 
     proposal, history, num_skipped, signs = descend(
         key, logdensity, integrand, proposal, names, objective, optimizer, num_steps, num_draws
     )
+    if integrand is not None:
+        note_aimed(proposal)
     if is_traced(signs):
         return Tuned(proposal, history, _worst(signs, objective, num_steps), num_skipped)
 
