@@ -2,6 +2,8 @@
 
 import dataclasses
 import operator
+import re
+import traceback
 from collections.abc import Collection
 from typing import Any
 
@@ -86,21 +88,44 @@ def check_position(position: PyTree) -> PyTree:
     return as_arrays(position)
 
 
+_TABLES = ("pandas", "xarray", "polars")
+_TO_NUMPY = "JAX cannot compute with a Series, a DataFrame or a DataArray: convert the data with .to_numpy()."
+_BLACK_BOX = "To run it as plain Python or NumPy instead, wrap it: js.black_box(function)."
+
+
+def note_table(error: Exception) -> bool:
+    """Whether JAX and a table library fell out in `error`, which then gets a note with the cure."""
+    if _TO_NUMPY in getattr(error, "__notes__", ()):
+        return True
+    modules = {str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_tb(error.__traceback__)}
+    is_inside = isinstance(error, jax.errors.JAXTypeError) and any(m.startswith(_TABLES) for m in modules)
+    is_named = isinstance(error, TypeError) and re.search(r"['.](Series|DataFrame|DataArray)'", str(error))
+    if is_inside or is_named:
+        error.add_note(_TO_NUMPY)
+    return bool(is_inside or is_named)
+
+
+def _note_cure(error: Exception, name: str, position: PyTree) -> None:
+    cure = None
+    if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError):
+        cure = "use jax.numpy for numpy and math, and jnp.where for `if`"
+    elif isinstance(error, jax.errors.TracerIntegerConversionError):
+        cure = "only a jnp.array can be indexed by the position"
+    elif "item assignment" in str(error):
+        cure = "write x = x.at[i].set(value) for x[i] = value"
+    elif isinstance(position, list):
+        error.add_note("The position is a list, and stays one. For a vector, write jnp.array([...]).")
+    if cure:
+        error.add_note(f"{name} is compiled by JAX: {cure}. {_BLACK_BOX}")
+
+
 def evaluate(logdensity: LogDensity, position: PyTree, name: str = "logdensity") -> Array:
     """Call a user's log density, and insist on one real number."""
     try:
         value = logdensity(position)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        error.add_note(
-            f"{name} is compiled by JAX: use jax.numpy for numpy and math, and jnp.where for `if`."
-        )
-        raise
-    except jax.errors.TracerIntegerConversionError as error:
-        error.add_note(f"{name} is compiled by JAX: only a jnp.array can be indexed by the position.")
-        raise
     except TypeError as error:
-        if isinstance(position, list):
-            error.add_note("The position is a list, and stays one. For a vector, write jnp.array([...]).")
+        if not note_table(error):
+            _note_cure(error, name, position)
         raise
     if not is_numeric(value) or jnp.iscomplexobj(value):
         raise TypeError(f"{name} must return one real number, but returned {type(value).__name__}.")

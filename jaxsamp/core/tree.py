@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core.functions import Function, is_ours
+from jaxsamp.core.precision import rounds_away
+from jaxsamp.core.status import warn
 
 PyTree: TypeAlias = Any
 LogDensity: TypeAlias = Callable[[PyTree], Any]
@@ -66,6 +68,8 @@ def as_function(function: Any, name: str) -> Any:
         return function
     if not all(is_numeric(leaf) for leaf in jax.tree.leaves(function)):
         return Function(function)
+    if not jax.config.jax_enable_x64 and (message := rounds_away(jax.tree.leaves(function))):
+        warn(message)
     return function if is_ours(type(function)) else Function(function, is_numeric)
 
 
@@ -119,13 +123,24 @@ def unravel(vector: Any, like: PyTree) -> PyTree:
 
 def named_leaves(tree: PyTree, root: str = "x") -> list[tuple[str, Any]]:
     """Each leaf with a name such as `theta` or `layer.weight`. Unnamed leaves are `x`, or `x.0`, `x.1`."""
-    named = []
+    named: list[tuple[str, Any]] = []
     for path, leaf in jax.tree.leaves_with_path(tree):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"{root}.{name}" if path else root
         named.append((name, leaf))
-    return named
+    return list(zip(distinct([name for name, _ in named]), (leaf for _, leaf in named), strict=True))
+
+
+def distinct(names: Sequence[str], reserved: Collection[str] = ()) -> list[str]:
+    """The names, with underscores added to each one that is reserved or that an earlier one has taken."""
+    given, chosen = set(names), dict[str, None]()
+    for name in names:
+        new = name
+        while new in chosen or new in reserved or (new != name and new in given):
+            new += "_"
+        chosen[new] = None
+    return list(chosen)
 
 
 def matmul(a: Any, b: Any) -> Array:

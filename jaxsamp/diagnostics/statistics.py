@@ -52,7 +52,7 @@ def _checked(statistic: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
 
 
 @functools.lru_cache(maxsize=1)
-def _normal_scores(count: int) -> np.ndarray:
+def _blom_scores(count: int) -> np.ndarray:
     """Blom's scores for the ranks 1, 1.5, 2, ..., count. Ties have half ranks."""
     return ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
 
@@ -61,15 +61,14 @@ def _scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The normal score of each value's mean rank, from the sorted values and where each came from."""
     edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     scores = np.empty(len(order))
-    scores[order] = np.repeat(_normal_scores(len(order))[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    scores[order] = np.repeat(_blom_scores(len(order))[edges[:-1] + edges[1:] - 1], np.diff(edges))
     return scores
 
 
-def _rank_normalize(x: np.ndarray, fold: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Split chains as normal scores, and, if `fold`, the scores of their distances from the median."""
-    halves = _split(x)
-    bulk, folded = np.empty((2, *_pooled(halves).shape))
-    for i, values in enumerate(_pooled(halves)):
+def normal_scores(x: np.ndarray, fold: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """The draws as normal scores, and, if `fold`, the scores of their distances from the median."""
+    bulk, folded = np.empty((2, *_pooled(x).shape))
+    for i, values in enumerate(_pooled(x)):
         order = np.argsort(values)
         ordered = values[order]
         bulk[i] = _scores(ordered, order)
@@ -77,7 +76,11 @@ def _rank_normalize(x: np.ndarray, fold: bool = True) -> tuple[np.ndarray, np.nd
             distances = np.abs(ordered - ordered[len(order) // 2 - 1 : len(order) // 2 + 1].mean())
             merged = np.argsort(distances, kind="stable")  # These are two sorted runs, which merge quickly.
             folded[i] = _scores(distances[merged], order[merged])
-    return bulk.reshape(halves.shape), folded.reshape(halves.shape)
+    return bulk.reshape(x.shape), folded.reshape(x.shape)
+
+
+def _rank_normalize(x: np.ndarray, fold: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    return normal_scores(_split(x), fold)
 
 
 def _plain_rhat(x: np.ndarray) -> np.ndarray:
@@ -147,18 +150,20 @@ def nested_rhat(x: np.ndarray, num_superchains: int) -> np.ndarray:
     return np.sqrt(1 + spread(groups.mean((2, 3))) / within.mean(1))
 
 
+def description(x: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of a summary that describe the target."""
+    low, median, high = np.quantile(_pooled(x), [0.05, 0.5, 0.95], axis=1)
+    sd = x.std((1, 2), ddof=min(1, _pooled(x).shape[1] - 1))
+    return {"mean": x.mean((1, 2)), "sd": sd, "q5": low, "q50": median, "q95": high}
+
+
 def table(x: np.ndarray) -> dict[str, np.ndarray]:
     """Every column of a summary, from one ranking."""
-    low, median, high = np.quantile(_pooled(x), [0.05, 0.5, 0.95], axis=1)
+    columns = description(x)
     scores = _rank_normalize(x) if x.shape[2] >= 4 else None
-    return {
-        "mean": x.mean((1, 2)),
-        "sd": x.std((1, 2), ddof=min(1, _pooled(x).shape[1] - 1)),
-        "q5": low,
-        "q50": median,
-        "q95": high,
+    return columns | {
         "mcse": mcse(x),
         "ess_bulk": ess_bulk(x, scores),
-        "ess_tail": ess_tail(x, (low, high)),
+        "ess_tail": ess_tail(x, (columns["q5"], columns["q95"])),
         "rhat": rhat(x, scores),
     }

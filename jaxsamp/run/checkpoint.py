@@ -14,7 +14,7 @@ from jax import Array
 from jaxsamp.core import tracing
 from jaxsamp.core.kernel import Kernel, State, updates
 from jaxsamp.core.tree import PyTree
-from jaxsamp.run import engine, files
+from jaxsamp.run import engine, files, refresh
 from jaxsamp.run.devices import agree, to_host
 from jaxsamp.run.driver import Job, Point
 from jaxsamp.run.engine import Chains
@@ -101,7 +101,7 @@ class Checkpoint:
         self.path, self.job, self.start = _as_path(path), job, start
         self.is_writer = job.mesh is None or not job.mesh.is_multi_process or jax.process_index() == 0
         self.descriptor: int | None = None
-        self.saved_at = time.monotonic()
+        self.saved_at, self.has_failed = time.monotonic(), False
 
     def __enter__(self) -> Self:
         return self
@@ -170,7 +170,7 @@ class Checkpoint:
         tuning = jax.tree.unflatten(jax.tree.structure(self.start.tuning), take("tuning"))
         stored = chains.state.logdensity
         fresh = _probe(self.job.kernel, self.job.record, chains.state)[0]
-        if not _is_close(stored, fresh, float(np.finfo(stored.dtype).eps) ** 0.7):
+        if not _is_close(stored, fresh, refresh.tolerance(stored.dtype)):
             raise self._different("the target no longer gives the stored log densities")
         if not all(_is_close(old, new, 1e-4) for old, new in zip(take("probe"), self.probe, strict=True)):
             raise self._different("the target, the kernel or record no longer does what it did")
@@ -188,7 +188,9 @@ class Checkpoint:
             return
         arrays: list[Any] = []
         parts = {"chains": point.chains, "tuning": point.tuning, "probe": self.probe}
+        parts["starts"] = self.job.extras["_starts"]
         header = {name: _flatten(part, arrays) for name, part in parts.items()}
+        header |= {"periods": getattr(self.job.record, "periods", ()), "doubts": tracing.doubts()}
         count, draws = self.job.num_kept(point.done), self.draws
         try:
             if store is not None:
@@ -201,6 +203,7 @@ class Checkpoint:
             )
             os.fsync(self.descriptor)
         except OSError as error:
+            self.has_failed = True
             error.add_note(
                 f"The checkpoint in {self.path} could not be extended. What it already held is intact: free some "
                 "space if the disk is full, and repeat the call."
@@ -244,10 +247,16 @@ def load(folder: str | os.PathLike[str]) -> Trace:
     paths = tuple(tuple(tuple(x) if isinstance(x, list) else x for x in path) for path in header["updates"])
     tally = Tally(paths, **saved["tally"])
     state = State(saved["state"]["position"], saved["state"]["logdensity"])
-    return Trace(
+    trace = Trace(
         draws,
         Chains(state, tally, saved["moments"] and Moments(**saved["moments"])),
         None,
         header["num_kept"],
         None,
+    )
+    # Older files lack these three.
+    return trace._replace(
+        _starts=_unflatten(header.get("starts"), arrays),
+        _periods=tuple((name, tuple(low), tuple(high)) for name, low, high in header.get("periods", ())),
+        _concerns=tuple(header.get("doubts", ())),
     )

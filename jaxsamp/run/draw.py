@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsamp.core import tracing
+from jaxsamp.core import precision, tracing
 from jaxsamp.core.bulk import COST_UNIT, Batch, BulkKernel, Cost, Work
 from jaxsamp.core.checks import check_count, check_key
 from jaxsamp.core.estimate import Estimate
@@ -190,6 +190,8 @@ def _draw_eagerly(key: Array, kernel: BulkKernel, plan: _Plan, progress: bool | 
             f"The log density is near {estimate.value:.3g}, where {estimate.value.dtype} rounding spoils the "
             "draws. Enable float64 with jax.config.update('jax_enable_x64', True), or drop constant terms."
         )
+    if message := precision.too_narrow(batch.position):
+        warn(message)
     position, is_valid = jax.device_put((batch.position, batch.is_valid))
     return Draws(position, is_valid, estimate, cost, Status.OK)
 

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsamp.core import callbacks, tracing
 from jaxsamp.core.kernel import Kernel
 from jaxsamp.core.status import SamplingError, warn
 from jaxsamp.core.tree import PyTree
-from jaxsamp.run import engine, messages
+from jaxsamp.run import engine, messages, refresh
 from jaxsamp.run.devices import AXIS, agree, to_host, to_mesh
 from jaxsamp.run.engine import Chains, Span
 from jaxsamp.run.progress import Progress
@@ -38,6 +39,8 @@ class Job:
     num_draws: int
     thin: int
     mesh: Mesh | None
+    # Private attributes for the trace.
+    extras: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def num_steps(self) -> int:
@@ -97,12 +100,13 @@ def _run_chunk(job: Job, point: Point, count: int, capacity: int) -> tuple[Point
     return Point(point.done + count, chains, tuning), rows
 
 
-def _trace(job: Job, point: Point, draws: PyTree) -> Trace:
+def _trace(job: Job, point: Point, draws: PyTree) -> Any:
     # The tuning is kept, though it is frozen, so that `resume` runs the program that is already compiled.
     continuation = Continuation(
         job.record, job.seed, job.step_after(point.done), point.tuning, job.thin, job.mesh
     )
-    return Trace(draws, point.chains, _tuned(job, point.tuning), job.num_kept(point.done), continuation)
+    trace = Trace(draws, point.chains, _tuned(job, point.tuning), job.num_kept(point.done), continuation)
+    return trace._replace(**job.extras)
 
 
 def run_traced(job: Job, point: Point) -> Trace:
@@ -122,6 +126,8 @@ def _pace_memory(program: int) -> list[int]:
 
 def _recall_pace(job: Job, point: Point) -> tuple[list[int], int]:
     """The steps in a chunk when this program last ran, which spares a short run the trial chunks."""
+    if callbacks.calls_back():  # A black box may take any time, and one step of it may be long.
+        return [1], 1
     leaves, structure = jax.tree.flatten((job.kernel, job.record, point.chains.state))
     memory = _pace_memory(hash((structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))))
     return memory, agree(job.mesh, memory[0])[0]
@@ -159,7 +165,11 @@ class Driver:
 
     def _result(self) -> Trace:
         point = self._gathered()
-        return _trace(self.job, point, self.store and self.store.result(self.job.num_kept(point.done)))
+        trace = _trace(self.job, point, self.store and self.store.result(self.job.num_kept(point.done)))
+        return trace._replace(
+            _continuation=trace._continuation._replace(model=refresh.stamp(trace.kernel, trace.state)),
+            _concerns=tuple(dict.fromkeys((*trace._concerns, *tracing.doubts()))),
+        )
 
     def _advance(self, count: int) -> None:
         job = self.job
@@ -195,9 +205,11 @@ class Driver:
         try:
             with Progress(progress, self.job.num_steps, stage, "step", self.point.done) as bar:
                 self._loop(bar)
-        except (KeyboardInterrupt, OSError) as stop:
+        except BaseException as stop:
+            is_from_box = callbacks.calls_back() and not isinstance(stop, SamplingError)
             # One host cannot gather the chains without the others.
-            if self.job.mesh is None or not self.job.mesh.is_multi_process:
+            is_alone = self.job.mesh is None or not self.job.mesh.is_multi_process
+            if is_alone and (is_from_box or isinstance(stop, KeyboardInterrupt | OSError)):
                 self._keep_finished(stop)
             raise
         trace = self._result()
@@ -211,6 +223,6 @@ class Driver:
             stop.add_note(
                 f"The {stop.trace._num_draws:,} finished draws are this exception's .trace (sys.last_value.trace)."
             )
-        if self.checkpoint is not None and isinstance(stop, KeyboardInterrupt):
+        if self.checkpoint is not None and not self.checkpoint.has_failed:
             self.checkpoint.save(self._gathered(), self.store)
             stop.add_note("The checkpoint is up to date. Repeat the call to carry on.")

@@ -99,11 +99,20 @@ def start(
             state, Tally.zero(tuple(paths), flag(~is_valid, Status.INVALID_STATE), statistics), moments
         )
 
+    if not is_shared:  # Each start begins a superchain.
+        position = jax.tree.map(lambda leaf: jnp.repeat(leaf, num_chains // len(leaf), axis=0), position)
     chains = jax.vmap(begin, (None if is_shared else 0, 0))(position, jnp.arange(num_chains))
     tuning = None
     if num_warmup and (adaptation := kernel.adaptation()):
         tuning = as_arrays(adaptation.init(_first(chains.state), num_chains, num_chains * num_warmup))
     return random.seed(key), chains, tuning if jax.tree.leaves(tuning) else None
+
+
+@tracing.jit
+def restart(kernel: Kernel, positions: PyTree) -> Any:
+    """Every chain's state, made anew from its position."""
+    keys = jax.random.split(jax.random.key(0), len(jax.tree.leaves(positions)[0]))
+    return jax.vmap(kernel.init)(positions, keys)
 
 
 def _check_stable(before: Any, after: Any, owner: str = "kernel", method: str = "step") -> None:

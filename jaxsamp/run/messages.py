@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsamp.core.kernel import describe
+from jaxsamp.core.precision import ENABLE_X64
 from jaxsamp.core.report import Path, Report, walk
 from jaxsamp.core.status import Status
 from jaxsamp.run.tally import Tally
@@ -25,8 +26,7 @@ def _place(paths: list[Path]) -> str:
     return "" if paths == [()] else ", " + " or ".join(map(describe, paths))
 
 
-def bad_start(tally: Tally, logdensity: Any) -> str | None:
-    is_bad = np.asarray(tally.status).any(-1)
+def bad_start(is_bad: np.ndarray, logdensity: Any) -> str | None:
     if not is_bad.any():
         return None
     value = np.asarray(logdensity)[is_bad][0]
@@ -52,16 +52,19 @@ def rounding(state: Any) -> str | None:
         return None
     remedy = "Drop constant terms from the log density, or check that the chains have reached the mode."
     if values.dtype != np.float64:
-        remedy = (
-            "Enable float64 with jax.config.update('jax_enable_x64', True) before making any array, or drop "
-            "constant terms from the log density."
-        )
+        remedy = f"{ENABLE_X64}, or drop constant terms from the log density."
     if np.median(values) > 1e12:
         remedy = "The target may be improper: check that the function has the right sign."
     return (
         f"The log density is about {np.median(values):.2g}, where {values.dtype} rounds in steps of "
         f"{np.spacing(typical):.2g}. That rounding spoils the acceptance test. {remedy}"
     )
+
+
+def periodic(name: str, is_stored: bool) -> str:
+    if not is_stored:
+        return f"{name} is periodic, but its running mean ignores the cut. Record its sine and cosine."
+    return f"{name} is periodic: its mean and sd are circular, and q5 is above q95 if they straddle the cut."
 
 
 def warnings(tally: Tally, runs: np.ndarray, suspect: np.ndarray) -> list[str]:

@@ -5,6 +5,8 @@ import sys
 import threading
 from typing import Any, Self
 
+from jaxsamp.core import callbacks
+
 
 def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -55,13 +57,22 @@ class Progress:
             self._bar.set_description(name, refresh=not self._bar.delay)
             self._bar.update(0)
 
+    def _show_calls(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"{count:,} calls", refresh=False)
+        self.advance(0)
+
     def __enter__(self) -> Self:
+        if not self._is_borrowed:
+            callbacks.listen(self._show_calls)
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, self._on_interrupt)
         return self
 
     def __exit__(self, *_: object) -> None:
+        if not self._is_borrowed:
+            callbacks.listen(None)
         if signal.getsignal(signal.SIGINT) == self._on_interrupt:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if self._bar is not None and not self._is_borrowed:

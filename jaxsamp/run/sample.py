@@ -5,15 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.core import tracing
+from jaxsamp.core import callbacks, tracing
 from jaxsamp.core.checks import check_count, check_key, check_leaves
 from jaxsamp.core.kernel import as_kernel
 from jaxsamp.core.status import SamplingError
 from jaxsamp.core.tree import PyTree, as_function, is_traced
-from jaxsamp.run import engine, messages
+from jaxsamp.run import engine, messages, refresh
 from jaxsamp.run.checkpoint import Checkpoint
 from jaxsamp.run.devices import Devices, make_mesh
 from jaxsamp.run.driver import MAX_STEPS, Driver, Job, Point, run_traced
@@ -47,9 +48,16 @@ def _count_chains(position: PyTree, positions: PyTree, num_chains: int | None) -
             f"{jax.tree.map(np.shape, positions)}."
         )
     ((count,),) = leading
-    if num_chains not in (None, count):
-        raise ValueError(f"num_chains is {num_chains}, but positions holds {count} starts.")
-    return count
+    if num_chains is not None and num_chains % count:
+        raise ValueError(
+            f"num_chains is {num_chains}, but positions holds {count} starts. Make it a multiple."
+        )
+    return num_chains or count
+
+
+def _usable(mesh: Any) -> Any:
+    """A black box runs on the host whatever the devices, and their padding would only waste calls of it."""
+    return None if callbacks.calls_back() and mesh is not None and not mesh.is_multi_process else mesh
 
 
 def _row(record: Any, state: Any) -> PyTree:
@@ -85,8 +93,9 @@ def sample(
         key: A JAX random key.
         kernel: One of ours, or anything else with BlackJAX's `init` and `step`.
         position: One start for all chains.
-        positions: In place of `position`, a start for each chain along the leading axis of every leaf.
-        num_chains: 32 by default, or as many as `positions` holds.
+        positions: In place of `position`, several starts along the leading axis of every leaf.
+        num_chains: 32 by default, or as many as `positions` holds. With a multiple of that, each start begins a
+            superchain of consecutive chains, and `summary()` can judge them however short they are.
         num_draws: The draws kept of each chain.
         num_warmup: Steps taken first and not kept. Jumps adapt during these alone.
         thin: Steps for each kept draw.
@@ -119,13 +128,17 @@ def sample(
     check_fits(row, num_draws if store else 1)
     seed, chains, tuning = engine.start(*arguments, **sizes)
     point = Point(0, chains, tuning)
-    job = Job(kernel, record, seed, np.zeros(2, np.uint32), num_chains, num_warmup, num_draws, thin, mesh)
+    extras = {
+        "_starts": jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else np.array(leaf), positions)
+    }
+    step = np.zeros(2, np.uint32)
+    job = Job(kernel, record, seed, step, num_chains, num_warmup, num_draws, thin, _usable(mesh), extras)
 
     if is_traced(seed, kernel, record, point):
         if checkpoint is not None:
             raise ValueError("checkpoint cannot be used under jit or vmap, where files cannot be written.")
         return run_traced(job, point)
-    if message := messages.bad_start(chains.tally, chains.state.logdensity):
+    if message := messages.bad_start(np.asarray(chains.tally.status).any(-1), chains.state.logdensity):
         raise SamplingError(message)
     draws = Store(row, num_draws) if store else None
     if checkpoint is None:
@@ -138,6 +151,9 @@ def sample(
 def resume(trace: Trace, num_draws: int) -> Trace:
     """The next `num_draws` draws of a run, exactly as if it had not stopped. There is no new warm-up.
 
+    If the model has changed since, the chains go on from where they are under the new one, and the first draws
+    are not yet from it.
+
     >>> kernel = js.metropolis_hastings(lambda x: -x**2 / 2)
     >>> trace = js.sample(jax.random.key(0), kernel, 0.0, num_draws=50)
     >>> js.resume(trace, 200).position.shape
@@ -145,31 +161,37 @@ def resume(trace: Trace, num_draws: int) -> Trace:
     """
     if not isinstance(trace, Trace):
         raise TypeError(f"trace must be a result of js.sample, but got {type(trace).__name__}.")
-    if trace.kernel is None or (continuation := trace._sequel) is None:
+    if (continuation := trace._continuation) is None and trace._kept_remarks is not None:
+        raise ValueError(
+            "This trace has lost its model in pickling: the log density or record is a lambda or a local function, "
+            "or is not defined here. Build the kernel again, and call js.sample(key, kernel, "
+            "positions=trace.state.position). To carry a run on in another process, give it a checkpoint."
+        )
+    if trace.kernel is None or continuation is None:
         raise ValueError("A trace from js.load has no kernel. Repeat the js.sample call with its checkpoint.")
     if trace._tally.status.ndim != 2:
         raise ValueError("This trace is a vmapped batch of runs: resume it under jax.vmap too.")
-    num_draws = _check_steps(num_draws, "num_draws")
-    num_chains = len(trace._tally.status)
-    job = Job(
-        trace.kernel,
-        continuation.record,
-        continuation.seed,
-        continuation.step,
-        num_chains,
-        0,
-        num_draws,
-        continuation.thin,
-        continuation.mesh,
-    )
+    num_draws, num_chains = _check_steps(num_draws, "num_draws"), len(trace._tally.status)
+    state, has_changed = refresh.refreshed(trace.kernel, trace.state, continuation.model)
+
+    kept = "proposal", "log_normalizer", "_starts", "_periods", "_methods", "_concerns"
+    extras = {name: getattr(trace, name) for name in kept}
+    if is_traced(has_changed):
+        forget = lambda leaf: jnp.where(has_changed, np.nan, leaf)
+        extras["log_normalizer"] = jax.tree.map(forget, trace.log_normalizer)
+    elif has_changed:
+        extras["log_normalizer"] = None
+        if message := messages.bad_start(~np.isfinite(state.logdensity), state.logdensity):
+            raise SamplingError(f"The model has changed since this trace was made. {message}")
+    record, mesh = continuation.record, _usable(continuation.mesh)
+    stream = continuation.seed, continuation.step
+    job = Job(trace.kernel, record, *stream, num_chains, 0, num_draws, continuation.thin, mesh, extras)
 
     zero = lambda leaf: np.zeros(leaf.shape, leaf.dtype)
     tally = jax.tree.map(zero, trace._tally)._replace(status=trace._tally.status)
-    point = Point(0, Chains(trace.state, tally, jax.tree.map(zero, trace._moments)), continuation.tuning)
+    point = Point(0, Chains(state, tally, jax.tree.map(zero, trace._moments)), continuation.tuning)
     # Inside jit even a concrete trace must run traced, and there any new array is a tracer.
-    if is_traced(trace, jax.device_put(np.int32(0))):
-        more = run_traced(job, point)
-    else:
-        row = _row(continuation.record, trace.state)
-        more = Driver(job, point, row, Store(row, num_draws) if trace._moments is None else None).run(None)
-    return more._replace(proposal=trace.proposal, log_normalizer=trace.log_normalizer)
+    if is_traced(trace, state, jax.device_put(np.int32(0))):
+        return run_traced(job, point)
+    row = _row(record, state)
+    return Driver(job, point, row, Store(row, num_draws) if trace._moments is None else None).run(None)

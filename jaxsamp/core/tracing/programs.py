@@ -2,10 +2,11 @@
 
 import functools
 import hashlib
+import math
 import os
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 _JAX = os.path.join(os.path.dirname(jax.__file__), "_src", "")
-_PACKAGE = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
+_PACKAGE = os.path.join(os.path.dirname(os.path.dirname(os.path.dirname(__file__))), "")
 # Their rules are Python functions, new at each trace, which JAX runs only when it differentiates.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _fingerprints: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
-def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
+def _bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     """The results of one equation."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -27,12 +28,24 @@ def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     return results if primitive.multiple_results else [results]
 
 
-def run(equations: Sequence[Any], values: dict[Any, Any], outputs: Sequence[Any]) -> list[Any]:
-    """Evaluate equations, given the values of the variables that they start from."""
-    read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
-    for equation in equations:
-        values.update(zip(equation.outvars, bind(equation, [*map(read, equation.invars)]), strict=True))
-    return [*map(read, outputs)]
+class Equations(NamedTuple):
+    """A jaxpr's variables for `constants` and `inputs`, its `steps`, and its `outputs`."""
+
+    constants: Sequence[Any]
+    inputs: Sequence[Any]
+    steps: Sequence[Any]
+    outputs: Sequence[Any]
+
+    @classmethod
+    def of(cls, jaxpr: Any) -> "Equations":
+        return cls(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
+
+    def run(self, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+        values = dict(zip([*self.constants, *self.inputs], [*constants, *inputs], strict=True))
+        read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
+        for step in self.steps:
+            values.update(zip(step.outvars, _bind(step, [*map(read, step.invars)]), strict=True))
+        return [*map(read, self.outputs)]
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
@@ -88,7 +101,7 @@ def _derivative(equation: Any) -> Any:
 
     def pullback(*inputs: Any) -> Any:
         def forward(changed: dict[int, Any]) -> list[Any]:
-            results = bind(equation, [changed.get(i, given) for i, given in enumerate(inputs)])
+            results = _bind(equation, [changed.get(i, given) for i, given in enumerate(inputs)])
             return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
         results, backward = jax.vjp(forward, {i: inputs[i] for i in varied})
@@ -107,11 +120,12 @@ class _Fingerprint:
     code made, and that JAX may have taken from its cache.
     """
 
-    def __init__(self, inputs: Any, equations: Any, outputs: Any, with_rules: bool = True) -> None:
+    def __init__(self, equations: Equations, with_rules: bool = True) -> None:
         self.numbers: list[Any] = []
         self.arrays: list[Any] = []
         self.bodies: set[int] = set()
         self._with_rules = with_rules
+        inputs = [*equations.constants, *equations.inputs]
         places = {variable: place for place, variable in enumerate(inputs)}
 
         def name(atom: Any) -> Any:
@@ -122,12 +136,12 @@ class _Fingerprint:
             return atom.aval
 
         operations = [tuple(variable.aval for variable in inputs)]
-        for equation in equations:
+        for equation in equations.steps:
             operands = tuple(map(name, equation.invars))
             operations.append((equation.primitive, operands, self._parameters(equation), equation.ctx))
             for variable in equation.outvars:
                 places[variable] = len(places)
-        self.operations = (*operations, tuple(map(name, outputs)))
+        self.operations = (*operations, tuple(map(name, equations.outputs)))
 
     def _parameters(self, equation: Any) -> Any:
         name, params = equation.primitive.name, equation.params
@@ -166,8 +180,7 @@ class _Fingerprint:
     def _jaxpr(self, jaxpr: Any, constants: Sequence[Any], with_rules: bool) -> Any:
         known = _fingerprints.setdefault(jaxpr, {})
         if with_rules not in known:
-            inputs = [*jaxpr.constvars, *jaxpr.invars]
-            known[with_rules] = _Fingerprint(inputs, jaxpr.eqns, jaxpr.outvars, with_rules)
+            known[with_rules] = _Fingerprint(Equations.of(jaxpr), with_rules)
         inner = known[with_rules]
         self.numbers += [*inner.numbers, *map(digest, constants)]
         self.arrays += [*inner.arrays, *constants]
@@ -175,54 +188,55 @@ class _Fingerprint:
         return inner.operations
 
 
-class Program:
-    """Equations from `constants` and `inputs` to `outputs`. Two are equal if they compute the same."""
+def _size(atoms: Sequence[Any]) -> int:
+    return max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
 
-    def __init__(self, constants: Any, inputs: Any, equations: Any, outputs: Any, structure: Any) -> None:
-        self.constants, self.inputs, self.equations, self.outputs = constants, inputs, equations, outputs
-        self.structure = structure
-        self.fingerprint = found = _Fingerprint([*constants, *inputs], equations, outputs)
-        self._key = len(constants), found.operations, tuple(found.numbers), structure
+
+def _stages(whole: Equations) -> tuple[Equations, Equations]:
+    """The work on the constants alone, and the rest, which takes the results of that as its constants."""
+    known, from_data = set(whole.constants), set(whole.constants)
+    early, folded = [], list(whole.constants)
+    for step in whole.steps:
+        operands = _variables(step.invars)
+        if not step.effects and known.issuperset(operands):
+            early.append(step)
+            known.update(step.outvars)
+            if not from_data.isdisjoint(operands):  # XLA folds the others itself.
+                from_data.update(step.outvars)
+                # A broadcast is free where it is used, and costs memory if it is stored.
+                folded += step.outvars if _size(step.outvars) <= _size(step.invars) else []
+    late, needed, ready = [], set(_variables(whole.outputs)), set(folded)
+    for step in reversed(whole.steps):
+        if step.effects or (needed.intersection(step.outvars) and ready.isdisjoint(step.outvars)):
+            late.append(step)
+            needed.update(_variables(step.invars))
+    passed = [variable for variable in folded if variable in needed]
+    return Equations(whole.constants, [], early, passed), whole._replace(constants=passed, steps=late[::-1])
+
+
+class Program:
+    """Equations, and the `structure` of their outputs. Two are equal if they compute the same."""
+
+    def __init__(self, equations: Equations, structure: Any) -> None:
+        self.equations, self.structure = equations, structure
+        self.fingerprint = found = _Fingerprint(equations)
+        self._key = len(equations.constants), found.operations, tuple(found.numbers), structure
         self._hash = hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Program) and self._hash == other._hash and self._key == other._key
-        )
+        return isinstance(other, Program) and self._hash == other._hash and self._key == other._key
 
     def __hash__(self) -> int:
         return self._hash
 
     @functools.cached_property
-    def _stages(self) -> tuple[list[Any], list[Any], list[Any]]:
-        """The equations on constants alone, those of their results that are read later, and the rest."""
-        size = lambda atoms: max((np.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
-        known, from_data = set(self.constants), set(self.constants)
-        early, is_folded = [], set()
-        for equation in self.equations:
-            operands = _variables(equation.invars)
-            if not equation.effects and known.issuperset(operands):
-                early.append(equation)
-                known.update(equation.outvars)
-                if not from_data.isdisjoint(operands):  # XLA folds the others itself.
-                    from_data.update(equation.outvars)
-                    # A broadcast is free where it is used, and costs memory if it is stored.
-                    if size(equation.outvars) <= size(equation.invars):
-                        is_folded.add(id(equation))
-        late, needed = [], set(_variables(self.outputs))
-        for equation in reversed(self.equations):
-            if id(equation) not in is_folded and (equation.effects or needed.intersection(equation.outvars)):
-                late.append(equation)
-                needed.update(_variables(equation.invars))
-        made = [variable for equation in early if id(equation) in is_folded for variable in equation.outvars]
-        return early, [variable for variable in [*self.constants, *made] if variable in needed], late[::-1]
+    def _stages(self) -> tuple[Equations, Equations]:
+        return _stages(self.equations)
 
     def fold(self, constants: Sequence[Any]) -> list[Any]:
         """All that can be computed from the constants alone, as `log(sigma)` can. Do it outside any loop."""
-        early, results, _ = self._stages
-        return run(early, dict(zip(self.constants, constants, strict=True)), results)
+        return self._stages[0].run(constants, [])
 
     def finish(self, folded: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
         """The outputs, given the results of `fold`."""
-        _, results, late = self._stages
-        return run(late, dict(zip([*results, *self.inputs], [*folded, *inputs], strict=True)), self.outputs)
+        return self._stages[1].run(folded, inputs)
