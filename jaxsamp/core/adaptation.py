@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,7 +26,7 @@ class Clock:
 
     def only(self, is_active: Array) -> "Clock":
         """The clock of an update that ran in some chains only."""
-        return dataclasses.replace(self, weight=self.weight * is_active)
+        return dataclasses.replace(self, weight=jnp.where(is_active, self.weight, 0))
 
     def across_devices(self, value: Any) -> Any:
         """The sum of a value that each device has computed from its own chains."""
@@ -33,12 +34,24 @@ class Clock:
 
     def total(self, values: Any) -> Array:
         """The sum over all chains that count, which lie along the last axis."""
-        return self.across_devices(jnp.sum(jnp.where(self.weight > 0, values, 0), axis=-1))
+        counts = jnp.expand_dims(self.weight > 0, range(jnp.ndim(values) - 1))
+        return self.across_devices(jnp.sum(jnp.where(counts, values, 0), axis=-1))
 
     def mean(self, values: Any) -> Array:
         """The mean over the same chains, or 0 if there are none."""
         total = self.total(values)
         return total / jnp.maximum(self.total(jnp.ones((), total.dtype)), 1)
+
+    def take(self, values: PyTree, count: int, num_chains: Array) -> PyTree:
+        """The values of `count` of the run's `num_chains` chains, on every device. From step to step the chains take turns."""
+        num_here = len(self.weight)
+        chains = (self.step % num_chains * count + jnp.arange(count, dtype=self.step.dtype)) % num_chains
+        if self.axis is None:
+            return jax.tree.map(lambda leaf: leaf[..., chains], values)
+        chains -= lax.axis_index(self.axis) * num_here
+        is_here = (chains >= 0) & (chains < num_here)
+        own = lambda leaf: jnp.where(jnp.expand_dims(is_here, range(leaf.ndim - 1)), leaf[..., chains], 0)
+        return self.across_devices(jax.tree.map(own, values))
 
 
 class Adaptation(Part):

@@ -3,6 +3,7 @@
 from jaxsamp.jumps.conditional import Approximate, Elementwise, Enumerate, Exact
 from jaxsamp.jumps.gaussian import Langevin, RandomWalk
 from jaxsamp.jumps.general import Custom, Independent, IntegerWalk, Symmetric
+from jaxsamp.jumps.hamiltonian import Hamiltonian
 
 __all__ = [
     "Approximate",
@@ -10,6 +11,7 @@ __all__ = [
     "Elementwise",
     "Enumerate",
     "Exact",
+    "Hamiltonian",
     "Independent",
     "IntegerWalk",
     "Langevin",

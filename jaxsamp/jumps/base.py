@@ -11,7 +11,7 @@ from jaxsamp.core.adaptation import Adaptation
 from jaxsamp.core.noise import Noise
 from jaxsamp.core.part import Part
 from jaxsamp.core.report import Report, Totals
-from jaxsamp.core.tree import Node, PyTree, is_float, named_leaves
+from jaxsamp.core.tree import Node, PyTree, is_float, named_leaves, size
 
 Evaluate: TypeAlias = Callable[[PyTree], Any]
 
@@ -88,6 +88,19 @@ def as_jump(jump: Any, name: str = "jump") -> Jump:
     elif not isinstance(jump, Node):
         hint = "For a step size write jumps.RandomWalk(scale), and for a function jumps.Custom or jumps.Symmetric."
     raise TypeError(f"{name} must be a jump from js.jumps, but got {type(jump).__name__}. {hint}")
+
+
+def check_floats(jump: Jump, position: PyTree, dimension: int | None) -> None:
+    """Refuse a position with integers, or one that a covariance of that `dimension` does not fit."""
+    for name, leaf in named_leaves(position, "position"):
+        if not is_float(leaf):
+            raise TypeError(
+                f"jump {type(jump).__name__} moves floats, but {name} is {jnp.result_type(leaf)}. Write 0.0 "
+                "rather than 0, or jnp.zeros(n) for a vector. True integers need jumps.IntegerWalk, in a "
+                "js.gibbs block of their own if other leaves are floats."
+            )
+    if dimension not in (None, size(position)):
+        raise ValueError(f"covariance is for {dimension} numbers, but the position holds {size(position)}.")
 
 
 def conform(value: PyTree, like: PyTree, source: str) -> PyTree:

@@ -15,15 +15,13 @@ from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import (
     PyTree,
     float_dtype,
-    is_float,
     is_traced,
     matmul,
-    named_leaves,
     ravel,
     size,
     unravel,
 )
-from jaxsamp.jumps.base import Evaluate, Jump, Move
+from jaxsamp.jumps.base import Evaluate, Jump, Move, check_floats
 from jaxsamp.jumps.covariance import CovarianceAdaptation
 
 
@@ -65,17 +63,7 @@ class Gaussian(Jump):
         raise NotImplementedError
 
     def check(self, position: PyTree) -> None:
-        for name, leaf in named_leaves(position, "position"):
-            if not is_float(leaf):
-                raise TypeError(
-                    f"jump {type(self).__name__} moves floats, but {name} is {jnp.result_type(leaf)}. Write 0.0 "
-                    "rather than 0, or jnp.zeros(n) for a vector. True integers need jumps.IntegerWalk, in a "
-                    "js.gibbs block of their own if other leaves are floats."
-                )
-        if self._factor is not None and len(self._factor) != size(position):
-            raise ValueError(
-                f"covariance is for {len(self._factor)} numbers, but the position holds {size(position)}."
-            )
+        check_floats(self, position, None if self._factor is None else len(self._factor))
 
     def _scale_like(self, position: PyTree) -> PyTree:
         """One scale for every number of the position."""

@@ -1,0 +1,175 @@
+"""Hamiltonian Monte Carlo for many chains in lock-step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamp.core.adaptation import Adaptation
+from jaxsamp.core.checks import check_covariance, check_positive
+from jaxsamp.core.noise import Noise
+from jaxsamp.core.report import Report, Totals
+from jaxsamp.core.status import Status, flag
+from jaxsamp.core.tree import PyTree, float_dtype, is_traced, ravel, size
+from jaxsamp.jumps.base import Evaluate, Jump, Move, check_floats
+from jaxsamp.jumps.integrators import leapfrog
+from jaxsamp.jumps.metric import Metric
+from jaxsamp.jumps.trajectories import TrajectoryAdaptation
+
+# A trajectory has diverged when its energy has risen by this much, as in Stan.
+MAX_ENERGY_ERROR = 1000.0
+# The number of steps is drawn from within this share of its mean, so that no direction keeps returning to its start.
+_JITTER = 0.5
+# A refined trajectory cuts each step in three, and may do so twice.
+_SPLITS = np.array([1, 3, 9], np.int32)
+
+
+class Trajectory(NamedTuple):
+    """The `info.details` of a Hamiltonian step.
+
+    Attributes:
+        num_steps: The leapfrog steps taken, and so the gradients computed.
+        split: Into how many steps each one of `step_size` was cut.
+        energy_error: The rise in energy, or inf. It is 0 for a trajectory that is blocked.
+        is_divergent: Whether that passed `MAX_ENERGY_ERROR`.
+        is_blocked: Whether it left the support without diverging.
+        displacement, velocity: The flat end less the start, and the whitened velocity there; 0 if it was cut short.
+    """
+
+    num_steps: Array
+    split: Array
+    energy_error: Array
+    is_divergent: Array
+    is_blocked: Array
+    displacement: Array
+    velocity: Array
+
+
+class Hamiltonian(Jump):
+    """A leapfrog trajectory from a fresh momentum. With Metropolis, Hamiltonian Monte Carlo.
+
+    In `js.sample` all chains take the same number of steps, so none waits for another. Warm-up learns the step size,
+    the number of steps and the covariance. Where it finds the target stiff in places, it also has a share of the
+    trajectories, `refinement`, take steps a third or a ninth as long.
+
+    Args:
+        step_size: The length of a step, in standard deviations of the covariance.
+        num_steps: The mean number of steps. Each trajectory takes from half to one and a half times as many.
+        covariance: The inverse mass: a matrix, or a vector of variances, over the leaves in `jax.tree.leaves` order.
+        adapt: Whether warm-up in `js.sample` tunes all these.
+
+    >>> kernel = js.metropolis_hastings(lambda x: -jnp.sum(x**2) / 2, js.jumps.Hamiltonian(0.5, 4))
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(jnp.zeros(3)))
+    >>> bool(info.details.is_divergent)
+    False
+
+    Reference: Hoffman, Radul and Sountsov (2021), An adaptive-MCMC scheme for setting trajectory lengths in
+    Hamiltonian Monte Carlo.
+    """
+
+    uses_gradient = True
+    static = ("adapt",)
+
+    def __init__(
+        self, step_size: Any = 0.1, num_steps: Any = 16, *, covariance: Any = None, adapt: bool = True
+    ) -> None:
+        for name, value in (("step_size", step_size), ("num_steps", num_steps)):
+            if not jax.tree_util.all_leaves([value]) or np.ndim(value):
+                raise ValueError(
+                    f"{name} must be one number. For a scale on each coordinate, give covariance."
+                )
+            check_positive(value, name)
+        if not is_traced(num_steps) and num_steps < 1:
+            raise ValueError(f"num_steps must be at least 1, but got {num_steps}.")
+        self.step_size, self.num_steps, self.adapt = step_size, num_steps, bool(adapt)
+        self.refinement: Any = 0.0
+        self.metric: Metric | None = None
+        if covariance is not None:
+            covariance = (jnp if is_traced(covariance) else np).asarray(covariance, float)
+            check_positive(covariance, "covariance") if covariance.ndim == 1 else check_covariance(covariance)
+            self.metric = Metric.of(covariance)
+
+    @property
+    def covariance(self) -> Any:
+        """As given or tuned: a matrix, a vector of variances, or None for the identity. A matrix is made on demand."""
+        if self.metric is None:
+            return None
+        scales, _, variances = self.metric
+        return self.metric.velocity(np.eye(len(scales), dtype=scales.dtype)) if len(variances) else scales**2
+
+    def __repr__(self) -> str:
+        return f"Hamiltonian(step_size={self.step_size}, num_steps={self.num_steps}, adapt={self.adapt})"
+
+    def check(self, position: PyTree) -> None:
+        check_floats(self, position, None if self.metric is None else len(self.metric.scales))
+
+    def metric_for(self, position: PyTree) -> Metric:
+        metric = self.metric or Metric.diagonal(np.ones(size(position)))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype(position)), metric)
+
+    def noise(self, position: PyTree) -> PyTree:
+        return Noise("normal", (size(position),), float_dtype(position)), Noise("uniform", (2,), shared=True)
+
+    def _schedule(self, uniforms: Array, dtype: Any) -> tuple[Array, Array, Array]:
+        """This trajectory's step size and number of steps, and the split that they include."""
+        mean, share = jnp.asarray(self.num_steps, np.float32), jnp.asarray(self.refinement, np.float32)
+        count = jnp.maximum(jnp.round(mean * (1 + _JITTER * (2 * uniforms[0] - 1))), 1).astype(np.int32)
+        split = jnp.where(uniforms[1] < share**2, _SPLITS[2], jnp.where(uniforms[1] < share, *_SPLITS[1::-1]))
+        return (
+            jnp.asarray(self.step_size, dtype) / split.astype(dtype),
+            jnp.where(mean < jnp.inf, count, 1) * split,
+            split,
+        )
+
+    def propose(self, noise: PyTree, state: Any, evaluate: Evaluate) -> Move:
+        (white, uniforms), metric = noise, self.metric_for(state.position)
+        step_size, num_steps, split = self._schedule(uniforms, white.dtype)
+        kinetic = lambda white: (jnp.sum(white**2) / 2).astype(state.logdensity.dtype)
+
+        floor = state.logdensity - kinetic(white) - MAX_ENERGY_ERROR
+        end, momentum = leapfrog(evaluate, metric, state, metric.momentum(white), step_size, num_steps, floor)
+        velocity = metric.whiten_momentum(momentum)
+        log_hastings = kinetic(white) - kinetic(velocity)
+
+        # Outside the support the potential tells nothing, but a runaway shows in the kinetic energy too.
+        is_inside = jnp.isfinite(end.logdensity)
+        error = jnp.where(is_inside, state.logdensity - end.logdensity, 0) - log_hastings
+        is_divergent = ~(error <= MAX_ENERGY_ERROR)
+        is_blocked = ~is_inside & ~is_divergent
+        is_whole = is_inside & ~is_divergent
+        x, y = ravel(state.position), ravel(end.position)
+        details = Trajectory(
+            num_steps,
+            split,
+            jnp.where(is_divergent, jnp.inf, jnp.where(is_blocked, 0, error)),
+            is_divergent,
+            is_blocked,
+            jnp.where(is_whole, y - x, 0),
+            jnp.where(is_whole, velocity, 0),
+        )
+        # A divergence is a plain rejection, whatever overflowed. It matters if no finer steps stand behind this one.
+        end = end._replace(logdensity=jnp.where(is_divergent, -jnp.inf, end.logdensity))
+        is_finest = (split == _SPLITS[-1]) | (self.refinement == 0)
+        status = jnp.maximum(flag(is_divergent & is_finest, Status.DIVERGENCE), self._status(metric))
+        statistics = {
+            "steps": num_steps,
+            "divergences": is_divergent,
+            "position": x,
+            "divergent_position": jnp.where(is_divergent, x, 0),
+        }
+        return Move(end, jnp.where(is_divergent, 0, log_hastings), status, details, statistics)
+
+    def _status(self, metric: Metric) -> Array:
+        values = ravel([self.step_size, self.num_steps, metric.scales, metric.variances], metric.scales.dtype)
+        return flag(~jnp.all((values > 0) & (values < jnp.inf)), Status.INVALID_PARAMETER)
+
+    def adaptation(self, rule: str) -> Adaptation | None:
+        return TrajectoryAdaptation(self) if self.adapt else None
+
+    def packed(self, position: PyTree) -> Jump:
+        return self
+
+    def report(self, states: Any, totals: Totals) -> Report:
+        return Report()
