@@ -208,14 +208,21 @@ class KernelBlock(Block):
         return Noise("key"), Noise("key")
 
     def move(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
-        others = {name: value for name, value in position.items() if name not in self.names}
-        try:
-            kernel = as_kernel(self.update(self.conditional(target, position), others), "its result")
-        except (TypeError, KeyError) as error:
-            raise TypeError(
-                f"a plain function is called as (conditional, others) and must return a kernel, but got {error!r}. "
-                "If it draws from the full conditional, wrap it in jumps.Exact."
-            ) from error
-        state, info = kernel.step(noise[1], kernel.init(self.get(position), noise[0]))
+        value, info = self.update.apply(_step_kernel, self.label, target, noise, position)
         # The kernel may run on its own form of the conditional, so its log density is not taken for the joint.
-        return conform(state.position, self.get(position), "The kernel"), None, as_info(info)
+        return value, None, info
+
+
+def _step_kernel(build: Any, label: Any, target: Any, keys: Any, position: PyTree) -> tuple[PyTree, Info]:
+    """One step of the kernel that the user's function builds on a block's conditional."""
+    block = Block(label, None)
+    others = {name: value for name, value in position.items() if name not in block.names}
+    try:
+        kernel = as_kernel(build(block.conditional(target, position), others), "its result")
+    except (TypeError, KeyError) as error:
+        raise TypeError(
+            f"a plain function is called as (conditional, others) and must return a kernel, but got {error!r}. "
+            "If it draws from the full conditional, wrap it in jumps.Exact."
+        ) from error
+    state, info = kernel.step(keys[1], kernel.init(block.get(position), keys[0]))
+    return conform(state.position, block.get(position), "The kernel"), as_info(info)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_count, check_key, evaluate
 from jaxsamp.core.fusion import select_rows
 from jaxsamp.core.kernel import State
@@ -138,6 +139,7 @@ def _terms_problems(
             )
 
 
+@tracing.entry_point
 def check_conditionals(
     key: Array, logdensity: LogDensity, blocks: Mapping[Any, Any], position: PyTree, *, num_draws: int = 4000
 ) -> ConditionalsReport:

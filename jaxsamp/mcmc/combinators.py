@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp.core import tracing
 from jaxsamp.core.adaptation import Adaptation, Nested
 from jaxsamp.core.kernel import Foreign, Kernel, State, as_kernel
 from jaxsamp.core.noise import Noise
@@ -86,7 +87,7 @@ class Combination(Sweep):
         return doubts
 
 
-@jax.jit
+@tracing.jit
 def _logdensities(kernels: list[Kernel], positions: PyTree) -> list[Array]:
     at = lambda position: [kernel.init(position, jax.random.key(0)).logdensity for kernel in kernels]
     return jax.vmap(at)(positions)
