@@ -106,16 +106,3 @@ class Function:
 
 
 jax.tree_util.register_pytree_node(Function, Function.flatten, Function.unflatten)
-
-
-class Snapshot:
-    """An object that equals another only if it holds the very same thing."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Snapshot) and _identity(self.function) == _identity(other.function)
-
-    def __hash__(self) -> int:
-        return hash(_identity(self.function))

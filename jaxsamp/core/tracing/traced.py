@@ -16,6 +16,8 @@ from jaxsamp.core.tracing.parts import split
 from jaxsamp.core.tracing.programs import Program
 from jaxsamp.core.tree import PyTree, is_numeric
 
+_FLOAT32 = np.dtype(np.float32)
+
 
 class NotArrays(TypeError):
     """A function took or gave something that a compiled program cannot."""
@@ -67,6 +69,16 @@ def _constants_in_float64(function: Callable[..., Any], shapes: Sequence[Any]) -
     return []
 
 
+def _integers_made_float32(program: Program, constants: Sequence[Any]) -> list[np.ndarray]:
+    """The integer constants that the program converts to float32, as float64. Times in seconds are often so."""
+    values = zip(program.equations.constants, constants, strict=True)
+    integers = {
+        id(variable): x for variable, x in values if isinstance(x, np.ndarray) and x.dtype.kind == "i"
+    }
+    inputs = (step.invars[0] for step in program.equations.steps if step.params.get("new_dtype") is _FLOAT32)
+    return [integers[id(variable)].astype(np.float64) for variable in inputs if id(variable) in integers]
+
+
 def trace_arrays(function: Callable[..., Any], shapes: Sequence[Any]) -> Traced:
     """`function` of some arrays, as it is now."""
     structures = []
@@ -84,7 +96,8 @@ def trace_arrays(function: Callable[..., Any], shapes: Sequence[Any]) -> Traced:
 
     with setting(recording, None), jax.no_tracing(False):
         program, constants, _ = fresh.settle(attempt(), attempt)
-        if message := precision.rounded_data(constants, lambda: _constants_in_float64(flat, shapes)):
+        message = precision.rounded_data(constants, lambda: _constants_in_float64(flat, shapes))
+        if message := message or precision.rounds_away(_integers_made_float32(program, constants)):
             doubt(message)
     return Traced(program, on_device(constants))
 
