@@ -101,7 +101,8 @@ class Recording:
         )
         call = Call(method, parts.skeleton, tuple(code.index for code in parts.codes), leaves)
         if call not in self.calls:
-            with jax.sharding.use_abstract_mesh(self._mesh):
+            is_sharded = jax.sharding.get_abstract_mesh() != self._mesh
+            with jax.sharding.use_abstract_mesh(self._mesh) if is_sharded else contextlib.nullcontext():
                 traced = call.trace(self.codes)
                 with set_current_trace(self._outermost):  # That is, outside all loops.
                     constants = [
