@@ -51,6 +51,25 @@ def logistic(dimension: int, num_points: int) -> Any:
     return js.tilt(js.proposals.Normal(np.zeros(dimension), 2.0), likelihood)
 
 
+def _poisson_likelihood(inputs: jax.Array, counts: jax.Array, weights: jax.Array) -> jax.Array:
+    log_rates = jnp.matmul(inputs, weights, precision="highest")
+    return jnp.sum(counts * log_rates - jnp.exp(log_rates))
+
+
+def regression(family: str, dimension: int, num_points: int = 200, correlation: float = 0.5) -> Any:
+    """A logistic or Poisson regression in which every two columns have that correlation."""
+    rng = np.random.default_rng(0)
+    own, shared = rng.normal(size=(num_points, dimension)), rng.normal(size=(num_points, 1))
+    inputs = math.sqrt(1 - correlation) * own + math.sqrt(correlation) * shared
+    signal = inputs @ np.resize([1.0, -1.0, 0.5, -0.5], dimension) / math.sqrt(dimension)
+    if family == "logistic":
+        signs = np.where(rng.logistic(size=num_points) < 2 * signal, 1, -1)
+        data = _logistic_likelihood, signs[:, None] * inputs
+    else:
+        data = _poisson_likelihood, inputs, 1.0 * rng.poisson(np.exp(signal))
+    return js.tilt(js.proposals.Normal(np.zeros(dimension), 2.0), jax.tree_util.Partial(*data))
+
+
 def _line(slope: float, x: Any) -> Any:
     return slope * x
 

@@ -101,3 +101,21 @@ class Interval(Node):
 
     Reference: Moore, Kearfott and Cloud, "Introduction to Interval Analysis" (2009).
     """
+
+
+class Concave(Node):
+    """The statement that log r is concave, as the log likelihood of most regressions is. For `rejection`.
+
+    The base must be a `Normal` or a `MultivariateNormal`, or a `Joint` of them. Tangent planes of log r then
+    give an envelope that costs a few evaluations a draw in ten dimensions, whatever the size of the data.
+    The claim is checked round the mode, between the tangent points and at every candidate.
+
+    >>> inputs = jax.random.normal(jax.random.key(1), (50, 6))
+    >>> log_likelihood = lambda w: jax.nn.log_sigmoid(inputs @ w).sum()
+    >>> posterior = js.tilt(js.proposals.Normal(jnp.zeros(6), 2.0), log_likelihood)
+    >>> draws = js.draw(jax.random.key(0), js.rejection(posterior, bound=js.bounds.Concave()), 1000)
+    >>> draws.num_evaluations < 3000
+    True
+
+    Reference: Nygren and Nygren, "Likelihood Subgradient Densities" (2006).
+    """

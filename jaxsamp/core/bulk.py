@@ -55,6 +55,10 @@ class Work(NamedTuple):
 class BulkKernel(Kernel):
     """A kernel that `draw` can run."""
 
+    def prepared(self, num_draws: int) -> "BulkKernel":
+        """This kernel, ready for so many draws from the model as it is now."""
+        return self
+
     def sizes(self, num_draws: int) -> tuple[int, int]:
         """The grain, at whose multiples chunks start, and the most draws in a chunk. Both are powers of 2."""
         raise NotImplementedError

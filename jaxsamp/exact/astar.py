@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamp import bounds
+from jaxsamp.core import tracing
 from jaxsamp.core.bulk import Batch, Failure, Work
 from jaxsamp.core.checks import check_count
 from jaxsamp.core.estimate import Estimate
@@ -18,8 +19,10 @@ from jaxsamp.core.status import Status
 from jaxsamp.core.tree import LogDensity, select, size
 from jaxsamp.exact import search_loop
 from jaxsamp.exact.arrays import MAX_NUMBERS, batch_size, once, power_of_two, put, special_functions, subkey
+from jaxsamp.exact.backend import Backend
 from jaxsamp.exact.branch_and_bound import BoxSearch
 from jaxsamp.exact.kernel import ExactKernel, describe, worst
+from jaxsamp.exact.orientation import can_turn, choose_axes, must_whiten
 from jaxsamp.exact.process import ArrivalNoise
 from jaxsamp.exact.searches import GlobalSearch, Search, SuperlevelSearch, UnimodalSearch
 from jaxsamp.exact.vectorize import vmap_last
@@ -62,11 +65,14 @@ class AStar(ExactKernel):
         self, logdensity: LogDensity, proposal: Any, bound: Any, max_evaluations: int, queue_size: int | None
     ) -> None:
         super().__init__(logdensity, proposal, max_evaluations)
+        if isinstance(bound, bounds.Concave):
+            raise TypeError("bounds.Concave builds an envelope: use js.rejection(target, bound=bound).")
         if type(bound) not in (*_QUEUELESS, bounds.Box, bounds.Interval):
             raise TypeError(
                 "bound must be one of js.bounds.Interval(), Global(log_bound), Box(upper), Unimodal(mode) "
                 f"or Superlevel(region, log_bound), but got {bound!r}."
             )
+        self.bound = bound
         if not isinstance(bound, bounds.Global):
             self._require_boxes(f"bounds.{type(bound).__name__}", "give bound=js.bounds.Global(log_bound)")
         if isinstance(bound, bounds.Unimodal) and (self._size, size(bound.mode)) != (1, 1):
@@ -74,18 +80,24 @@ class AStar(ExactKernel):
                 f"bound=Unimodal(mode) is for one dimension, but a draw has {self._size} numbers and "
                 f"mode has {size(bound.mode)}. Use bounds.Interval, Box or Superlevel."
             )
-        self.bound = bound
         default = min(max(32 * 3 ** min(self._size, 6), 128), 8192)
         self.queue_size = default if queue_size is None else check_count(queue_size, "queue_size")
+
+    @property
+    def _derives(self) -> bool:
+        return isinstance(self.bound, bounds.Interval) and (can_turn(self) or must_whiten(self))
+
+    def _derive(self, backend: Backend) -> dict[str, Any]:
+        return {"axes": choose_axes(self, backend)}
 
     def _search(self) -> Search:
         if type(self.bound) in _QUEUELESS:
             return _QUEUELESS[type(self.bound)](self, self.bound)
         return BoxSearch(self, self.bound, self.queue_size)
 
-    @jax.jit
-    def transition(self, noise: Array, state: State) -> tuple[State, AStarInfo]:
-        end = search_loop.run(self._search(), noise)
+    @tracing.jit
+    def _draw(self, key: Array, state: State) -> tuple[State, AStarInfo]:
+        end = search_loop.run(self._search(), key)
         info = AStarInfo(end.status, end.num_evaluations, end.winner, end.log_tau)
         return self._moved(state, end.leader.position, end.status), info
 
@@ -132,9 +144,10 @@ class AStar(ExactKernel):
 
             # Every search that starts is finished. Keeping the first to finish would favour short ones.
             has_ended, is_busy = is_wanted & ~states.is_running, is_wanted & states.is_running
-            results = Batch(states.leader.position, states.status == 0, states.log_tau)
+            leaders = states.leader._replace(position=self.positions(states.leader.position))
+            results = Batch(leaders.position, states.status == 0, states.log_tau)
             batch = put(work.batch, jnp.where(has_ended, tickets, len(work.batch.is_valid)), results)
-            failure = worst(work.failure, jnp.where(has_ended, states.status, 0), states.leader)
+            failure = worst(work.failure, jnp.where(has_ended, states.status, 0), leaders)
 
             totals = num_started + jnp.cumsum(~is_busy, dtype=np.int32)
             tickets = jnp.where(is_busy, tickets, totals - 1)
@@ -172,6 +185,7 @@ class AStar(ExactKernel):
         return text
 
 
+@tracing.entry_point
 def astar(
     logdensity: LogDensity,
     proposal: Any = None,
@@ -189,7 +203,8 @@ def astar(
     Args:
         logdensity: the target, up to a constant. It is restricted to the proposal's support.
         proposal: by default the base of a target made by `tilt`.
-        bound: one of `jaxsamp.bounds`. All but `Global` need a proposal with independent coordinates.
+        bound: one of `jaxsamp.bounds`. All but `Global` need a proposal with independent coordinates,
+            and `Interval` also takes a `MultivariateNormal`.
         max_evaluations: the budget of one draw. A step that fails keeps its state, and says so in its status.
         queue_size: how many boxes `Interval` and `Box` keep. A full queue costs time, and never exactness.
 
@@ -203,4 +218,4 @@ def astar(
 
     Reference: Maddison, Tarlow and Minka (2014), "A* Sampling".
     """
-    return AStar(logdensity, proposal, bound, max_evaluations, queue_size)
+    return AStar(logdensity, proposal, bound, max_evaluations, queue_size)._up_to_date()

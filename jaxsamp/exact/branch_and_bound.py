@@ -40,7 +40,7 @@ class BoxSearch(RestrictedSearch):
 
     def __init__(self, kernel: ExactKernel, bound: Any, queue_size: int) -> None:
         super().__init__(kernel, bound)
-        self.partition, self.queue_size = Partition(kernel, getattr(bound, "upper", None)), queue_size
+        self.partition, self.queue_size = Partition(kernel), queue_size
 
     def start(self, wait: Array) -> Frontier:
         root, log_time, never = self.partition.root, jnp.log(wait), jnp.asarray(np.inf, self.dtype)

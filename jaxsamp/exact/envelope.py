@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsamp.core import random
+from jaxsamp.core import random, tracing
 from jaxsamp.core.bulk import Failure
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import Node, PyTree
 from jaxsamp.exact.arrays import batch_size, put, repeat, take
+from jaxsamp.exact.backend import backend_of
 from jaxsamp.exact.kernel import Evaluation, ExactKernel, worst
 from jaxsamp.exact.partition import LOG_NEGLIGIBLE, Box, Partition
 from jaxsamp.exact.target import judge
 from jaxsamp.exact.vectorize import vmap_last
-from jaxsamp.proposals.base import Proposal
 from jaxsamp.proposals.truncation import Truncation
 
 # Refinement stops when the mass above the target is this share of the target's, plus a little for each box,
@@ -36,20 +36,26 @@ Stage: TypeAlias = Callable[[Callable[[], PyTree]], PyTree]
 class Envelope(Node):
     """M q(x) for a constant M. `log_mass` is the log of the envelope's integral."""
 
-    witness: Evaluation | None = None  # of a fault that was met while building
-
     def __init__(self, log_mass: Any) -> None:
         self.log_mass = log_mass
 
-    @property
-    def status(self) -> Array:
-        return flag(~jnp.isfinite(self.log_mass), Status.NO_FINITE_BOUND)
+    def failure(self, kernel: ExactKernel) -> Failure:
+        """Why there is no envelope, if there is none, and where that showed."""
+        return Failure(flag(~jnp.isfinite(self.log_mass), Status.NO_FINITE_BOUND), kernel.blank())
+
+    def sized(self, kernel: ExactKernel, num_draws: int) -> "Envelope":
+        """The envelope to make so many draws with."""
+        return self
+
+    def slack(self, point: PyTree) -> Any:
+        """How far rounding can take the log ratio over the bound, beyond the rounding that its size shows."""
+        return 0
 
     def propose(
-        self, keys: Array, proposal: Proposal, shape: tuple[int, ...], stage: Stage
+        self, keys: Array, kernel: ExactKernel, shape: tuple[int, ...], stage: Stage
     ) -> tuple[PyTree, Any]:
-        """Draws from the normalised envelope, and the log bound at each."""
-        return stage(lambda: proposal.sample(keys[0], shape)), self.log_mass
+        """Points from the normalised envelope, and the log bound at each."""
+        return stage(lambda: kernel.proposal.sample(keys[0], shape)), self.log_mass
 
 
 class PiecewiseEnvelope(Envelope):
@@ -59,14 +65,13 @@ class PiecewiseEnvelope(Envelope):
         super().__init__(log_mass)
         self.boxes, self.holders, (self._status, self.witness) = boxes, holders, failure
 
-    @property
-    def status(self) -> Array:
-        return self._status
+    def failure(self, kernel: ExactKernel) -> Failure:
+        return Failure(self._status, self.witness._replace(position=kernel.position(self.witness.position)))
 
     def propose(
-        self, keys: Array, proposal: Proposal, shape: tuple[int, ...], stage: Stage
+        self, keys: Array, kernel: ExactKernel, shape: tuple[int, ...], stage: Stage
     ) -> tuple[PyTree, Any]:
-        space = Truncation(proposal)
+        space = Truncation(kernel.base)
 
         def choose() -> tuple[Array, Array]:
             bits = random.words(keys[1], math.prod(shape))[0].reshape(shape)
@@ -124,7 +129,7 @@ def _refine(partition: Partition, width: int, refinement: Refinement) -> Refinem
     def halve(cell: Cell) -> tuple[Cell, Evaluation, Array, Array]:
         boxes, can_cut, is_fenced = partition.split(partition.label(cell.box))
         probes = space.draw(repeat(boxes.sides, 2), jnp.asarray(levels, space.dtype))  # (probe, half, side)
-        log_ratios = jax.vmap(jax.vmap(kernel.log_ratio))(space.position(probes)).astype(partition.dtype)
+        log_ratios = jax.vmap(jax.vmap(kernel.log_ratio_at))(space.position(probes)).astype(partition.dtype)
         log_means = jnp.logaddexp(*log_ratios) - math.log(2)
         halves = Cell(boxes, log_means, partition.is_on_rim(probes).any(0), jnp.zeros(2, bool))
         seen = Evaluation(space.position(probes), log_ratios, repeat(boxes.log_bound, 2))
@@ -148,9 +153,9 @@ def _refine(partition: Partition, width: int, refinement: Refinement) -> Refinem
     )
 
 
-@jax.jit
-def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
-    """Split the most wasteful boxes, many at a time, until little is wasted or there is no room."""
+@tracing.jit
+def build_envelope(kernel: ExactKernel, share: Any = np.float32(1)) -> PiecewiseEnvelope:
+    """Split the most wasteful boxes, many at a time, until little is wasted or a `share` of the room is full."""
     partition = Partition(kernel)
     capacity = 2 ** min(8 + 2 * partition.space.dimension, 16)
     width = batch_size(capacity // 256 + 4, partition.split, partition.label(partition.root))
@@ -159,7 +164,7 @@ def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
 
     def is_rough(refinement: Refinement) -> Array:
         waste, allowed = _log_waste(refinement.cells, refinement.num_cells)
-        can_go_on = (refinement.num_cells + width <= capacity) & (refinement.failure.status == 0)
+        can_go_on = (refinement.num_cells + width <= share * capacity) & (refinement.failure.status == 0)
         return can_go_on & (jax.nn.logsumexp(waste) > allowed)
 
     no, nothing = jnp.bool_(False), jnp.asarray(-np.inf, partition.dtype)
@@ -175,21 +180,24 @@ def build_envelope(kernel: ExactKernel) -> PiecewiseEnvelope:
     is_unbounded = (upper.max() == np.inf) | (log_rim - guess.max() > LOG_NEGLIGIBLE)
     status = jnp.maximum(failure.status, flag(is_unbounded, Status.NO_FINITE_BOUND))
     status = jnp.maximum(status, flag(upper.max() == -np.inf, Status.NO_WEIGHT))
-    return _share_tickets(cells.box, upper, failure._replace(status=status))
+
+    total = _TICKETS_PER_BOX * capacity
+    tickets, lifts, log_mass = share_tickets(upper, total)
+    holders = jnp.repeat(jnp.arange(capacity, dtype=np.int32), tickets, total_repeat_length=total)
+    boxes = cells.box._replace(log_bound=cells.box.log_bound + lifts)
+    return PiecewiseEnvelope(log_mass, boxes, holders, Failure(status, failure.details))
 
 
-def _share_tickets(boxes: Box, log_masses: Array, failure: Failure) -> PiecewiseEnvelope:
-    """Round each box's mass up to a whole number of tickets, and raise its bound to match.
+def share_tickets(log_masses: Array, total: int) -> tuple[Array, Array, Array]:
+    """Round each mass up to whole tickets. Also how far each log bound must rise to match, and the log total.
 
-    The choice of a box is then exact, which a cumulative sum in floats would not be.
+    The choice of a piece is then exact, which a cumulative sum in floats would not be.
     """
-    top, total = log_masses.max(), _TICKETS_PER_BOX * len(log_masses)
-    relative = jnp.exp(log_masses - top)
+    xp, top = backend_of(log_masses).xp, log_masses.max()
+    relative = xp.exp(log_masses - top)
     is_used = relative > 1e-30
     worth = relative.sum() / (0.999 * total - is_used.sum(dtype=relative.dtype))
-    counts = jnp.where(is_used, jnp.ceil(relative / worth), 0).astype(np.int32)
-    counts = counts.at[jnp.argmax(relative)].add(total - counts.sum(dtype=np.int32))
-    lift = jnp.log(counts.astype(relative.dtype) * worth / relative)
-    boxes = boxes._replace(log_bound=boxes.log_bound + jnp.where(is_used, lift, 0))
-    holders = jnp.repeat(jnp.arange(len(counts), dtype=np.int32), counts, total_repeat_length=total)
-    return PiecewiseEnvelope(top + jnp.log(worth * total), boxes, holders, failure)
+    counts = xp.where(is_used, xp.ceil(relative / worth), 0).astype(np.int32)
+    counts += (xp.arange(len(counts)) == xp.argmax(relative)) * (total - counts.sum(dtype=np.int32))
+    lifts = xp.where(is_used, xp.log(counts.astype(relative.dtype) * worth / relative), 0)
+    return counts, lifts, top + xp.log(worth * total)

@@ -1,21 +1,25 @@
 """What the exact kernels share: their arguments, their state, and the wording of their failures."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamp import bounds
+from jaxsamp.core import tracing
 from jaxsamp.core.bulk import Batch, BulkKernel, Cost, Failure, Work
 from jaxsamp.core.checks import check_count, check_key, evaluate
 from jaxsamp.core.kernel import State
 from jaxsamp.core.status import Status, warn
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, is_float, is_traced, select, size
 from jaxsamp.exact.arrays import repeat, take
+from jaxsamp.exact.axes import Axes, is_normal
+from jaxsamp.exact.backend import JAX, NUMPY, Backend
 from jaxsamp.exact.target import Tilted, is_base_of, rounding
-from jaxsamp.proposals.base import as_proposal, draw_like
+from jaxsamp.proposals.base import Proposal, as_proposal, draw_like
 from jaxsamp.proposals.truncation import families, why_not_truncatable
 from jaxsamp.proposals.univariate import Gamma, Univariate
 
@@ -29,10 +33,19 @@ class Evaluation(NamedTuple):
 
 
 class ExactKernel(BulkKernel):
-    """A kernel whose every step is a fresh, exact draw."""
+    """A kernel whose every step is a fresh, exact draw.
 
+    It works on *points*, which are positions, or with `axes` their coordinates along those. The attributes in
+    `_derived` are worked out from the model, and again whenever that has changed.
+    """
+
+    __slots__ = ("_model",)  # the fingerprint of that model, which is no part of the pytree
+    _derived: ClassVar[tuple[str, ...]] = ("axes",)
     _static: ClassVar[tuple[str, ...]] = ("max_evaluations", "_is_tilt", "_size")
     logdensity: Any
+    bound: Any = None
+    axes: Axes | None = None
+    _model: bytes
 
     def __init__(self, logdensity: LogDensity, proposal: Any, max_evaluations: int) -> None:
         self.logdensity = as_function(logdensity, "logdensity")
@@ -75,21 +88,65 @@ class ExactKernel(BulkKernel):
             )
 
     def _require_boxes(self, user: str, remedy: str) -> None:
-        reason = why_not_truncatable(self.proposal)
-        if reason is not None:
+        parts = families(self.proposal)
+        if isinstance(self.bound, bounds.Interval):
+            parts = [q for q in parts if not is_normal(q)]
+        for reason in filter(None, map(why_not_truncatable, parts)):
             raise TypeError(f"proposal does not suit {user}: {reason} Or {remedy}, which takes any proposal.")
+
+    @property
+    def _derives(self) -> bool:
+        """Whether anything is worked out from the model ahead of the draws."""
+        raise NotImplementedError
+
+    def _derive(self, backend: Backend) -> dict[str, Any]:
+        """The `_derived` attributes, for a kernel in which they are None."""
+        raise NotImplementedError
+
+    def _up_to_date(self) -> Self:
+        """This kernel, with nothing in it that comes from an earlier version of the model."""
+        if not self._derives or is_traced([getattr(self, name) for name in self._derived]):
+            return self  # made in this trace, or handed to a `jit` as data
+        bare = self._replace(**dict.fromkeys(self._derived))
+        with jax.core.eval_context():
+            model = _use_model.fingerprint(bare)
+            if model is not None and model != getattr(self, "_model", None):
+                vars(self).update(bare._derive(NUMPY))
+                self._model = model
+        return self if model is not None else bare._replace(**bare._derive(JAX))
+
+    @tracing.entry_point
+    def prepared(self, num_draws: int) -> Self:
+        return self._up_to_date()
+
+    @property
+    def base(self) -> Proposal:
+        """The proposal, as a law of points."""
+        return self.proposal if self.axes is None else self.axes.base
+
+    def position(self, point: PyTree) -> PyTree:
+        return point if self.axes is None else self.axes.position(point)
+
+    def positions(self, points: PyTree) -> PyTree:
+        return points if self.axes is None else jax.vmap(self.axes.position)(points)
+
+    def _log_proposal(self, point: PyTree) -> Array:
+        return (self.proposal if self.axes is None else self.axes).log_prob(point)
 
     def log_ratio(self, position: PyTree) -> Array:
         """log r = logdensity − proposal.log_prob."""
-        if self._is_tilt:
-            return evaluate(self.logdensity.log_ratio, position, "log_ratio")
-        return evaluate(self.logdensity, position) - self.proposal.log_prob(position)
+        return self._replace(axes=None).log_ratio_at(position)
 
-    def weigh(self, position: PyTree) -> tuple[Array, Array]:
+    def log_ratio_at(self, point: PyTree) -> Array:
+        if self._is_tilt:
+            return evaluate(self.logdensity.log_ratio, self.position(point), "log_ratio")
+        return evaluate(self.logdensity, self.position(point)) - self._log_proposal(point)
+
+    def weigh(self, point: PyTree) -> tuple[Array, Array]:
         """The log ratio at a point, and by how much rounding alone could take it over a tight bound."""
-        log_ratio = self.log_ratio(position)
-        cancelled = 0 if self._is_tilt else 2 * jnp.abs(self.proposal.log_prob(position))
-        return log_ratio, rounding(position, log_ratio, jnp.abs(log_ratio) + cancelled)
+        log_ratio = self.log_ratio_at(point)
+        cancelled = 0 if self._is_tilt else 2 * jnp.abs(self._log_proposal(point))
+        return log_ratio, rounding(point, log_ratio, jnp.abs(log_ratio) + cancelled)
 
     def blank(self) -> Evaluation:
         """Zeros with the types of an evaluation. All logarithms share the type of its `log_ratio`."""
@@ -114,6 +171,7 @@ class ExactKernel(BulkKernel):
         batch = repeat(Batch(blank.position, jnp.bool_(True), evidence), count)
         return Work(batch, zero, Cost(zero, zero), failure or Failure(zero, blank), scratch)
 
+    @tracing.entry_point
     def init(self, position: PyTree, rng_key: Array | None = None) -> State:
         """The state at `position`, which sets the types of later draws and has no effect on their values."""
         like = draw_like(self.proposal)
@@ -131,8 +189,16 @@ class ExactKernel(BulkKernel):
         check_key(rng_key, "rng_key")
         return self.transition(rng_key, state)
 
-    def _moved(self, state: State, position: PyTree, status: Array) -> State:
+    @tracing.entry_point
+    def transition(self, noise: Array, state: State) -> tuple[State, Any]:
+        return self.prepared(1)._draw(noise, state)
+
+    def _draw(self, key: Array, state: State) -> tuple[State, Any]:
+        raise NotImplementedError
+
+    def _moved(self, state: State, point: PyTree, status: Array) -> State:
         """The state at a new draw. A draw that failed leaves the state as it was."""
+        position = self.position(point)
         position = jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), position, state.position)
         return select(status == 0, State(position, evaluate(self.logdensity, position)), state)
 
@@ -153,6 +219,13 @@ class ExactKernel(BulkKernel):
                 "Check too that the proposal reaches the target's support."
             )
         return status.message
+
+
+@tracing.jit
+def _use_model(kernel: ExactKernel) -> Any:
+    """Calls all the user's code that anything is derived from."""
+    x = kernel.blank().position
+    return kernel.log_ratio(x), isinstance(kernel.bound, bounds.Box) and kernel.bound.upper(x, x)
 
 
 def describe(seen: Evaluation) -> str:

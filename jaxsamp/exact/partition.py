@@ -1,8 +1,7 @@
 """Cutting space into boxes, each with its proposal mass and a bound on the ratio."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,12 +40,12 @@ class Halves(NamedTuple):
 class Partition:
     """The root box of a kernel's problem, and the rule that splits a box in two.
 
-    `upper(low, high)` bounds the log ratio on a box. Without it, bounds come from interval arithmetic.
+    Bounds come from the kernel's `bounds.Box`, or else from interval arithmetic.
     """
 
-    def __init__(self, kernel: ExactKernel, upper: Callable[..., Any] | None = None) -> None:
-        self.kernel, self.upper = kernel, upper
-        self.space = space = Truncation(kernel.proposal)
+    def __init__(self, kernel: ExactKernel) -> None:
+        self.kernel, self.upper = kernel, getattr(kernel.bound, "upper", None)
+        self.space = space = Truncation(kernel.base)
         self.dtype = kernel.blank().log_ratio.dtype
 
         log_tails = np.array([math.log(0.5), math.log(0.16), _RIM_LOG_TAIL, _FENCE_LOG_TAIL])
@@ -76,7 +75,7 @@ class Partition:
     def _log_bound(self, low: Array, high: Array) -> Array:
         ends = self.space.position(low), self.space.position(high)
         if self.upper is None:
-            return upper_bound(self.kernel.log_ratio, *ends)
+            return upper_bound(self.kernel.log_ratio_at, *ends)
         return evaluate(lambda pair: self.upper(*pair), ends, "upper")  # type: ignore[misc]
 
     def _cuts(self, low: Array, high: Array) -> tuple[Array, Array]:

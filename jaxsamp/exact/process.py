@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsamp.core import random
+from jaxsamp.core import random, tracing
 from jaxsamp.core.checks import check_count, check_key, evaluate
 from jaxsamp.core.status import SamplingError, Status
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, float_dtype, is_traced
@@ -39,6 +39,7 @@ def arrival_noise(key: Array, index: Array, dtype: Any, dimension: int = 0) -> A
     return ArrivalNoise(jnp.stack([high[0], low[0]]), uniforms[4:], waits[1:], waits[0])
 
 
+@tracing.entry_point
 def poisson_process(
     key: Array, proposal: Any, num_points: int, *, log_ratio: LogDensity | None = None
 ) -> tuple[Array, PyTree]:
@@ -65,7 +66,7 @@ def poisson_process(
     return times, points
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(tracing.jit, static_argnames="count")
 def _arrivals(key: Array, proposal: Proposal, log_ratio: Any, count: int) -> tuple[Array, PyTree, Array]:
     dtype = float_dtype(draw_like(proposal))
     noises = jax.vmap(lambda index: arrival_noise(key, index, dtype))(jnp.arange(count))

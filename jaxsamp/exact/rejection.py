@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamp import bounds
-from jaxsamp.core import random
+from jaxsamp.core import random, tracing
 from jaxsamp.core.bulk import Batch, Failure, Work
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.kernel import State
@@ -26,9 +26,12 @@ from jaxsamp.exact.arrays import (
     subkey,
     take,
 )
+from jaxsamp.exact.backend import Backend
 from jaxsamp.exact.compaction import pack
+from jaxsamp.exact.concave import concave_envelope, explain_concave
 from jaxsamp.exact.envelope import PRACTICAL_DIMENSION, Envelope, PiecewiseEnvelope, Stage, build_envelope
 from jaxsamp.exact.kernel import Evaluation, ExactKernel
+from jaxsamp.exact.orientation import choose_axes
 from jaxsamp.exact.target import judge
 from jaxsamp.exact.vectorize import vmap_last
 
@@ -62,40 +65,69 @@ def _uniforms(key: Array, shape: tuple[int, ...], dtype: Any, stage: Stage) -> C
 class Rejection(ExactKernel):
     """The kernel that `rejection` makes."""
 
-    def __init__(self, logdensity: LogDensity, proposal: Any, log_bound: Any, max_evaluations: int) -> None:
-        super().__init__(logdensity, proposal, max_evaluations)
-        if log_bound is None:
-            self._require_boxes("an automatic envelope", "give log_bound")
-            self.envelope = build_envelope(self)
-        else:
-            self.envelope = Envelope(bounds.Global(log_bound).log_bound)
+    _derived = ("axes", "envelope")
+    envelope: Envelope = None  # type: ignore[assignment]
 
-    def _test(self, position: PyTree, log_bound: Array, uniform: Array) -> Array:
+    def __init__(self, logdensity: LogDensity, proposal: Any, bound: Any, max_evaluations: int) -> None:
+        super().__init__(logdensity, proposal, max_evaluations)
+        if type(bound) not in (bounds.Interval, bounds.Concave, bounds.Global, bounds.Box):
+            raise TypeError(
+                "bound must be one of js.bounds.Interval(), Concave(), Global(log_bound) or Box(upper), but got "
+                f"{bound!r}. Unimodal and Superlevel are for js.astar."
+            )
+        if isinstance(bound, bounds.Global):
+            self.envelope = Envelope(bound.log_bound)
+        else:
+            self.bound = bound
+        if isinstance(bound, bounds.Interval | bounds.Box):
+            self._require_boxes("an envelope of boxes", "give log_bound")
+
+    @property
+    def _derives(self) -> bool:
+        return self.bound is not None
+
+    def _derive(self, backend: Backend) -> dict[str, Any]:
+        if isinstance(self.bound, bounds.Concave):
+            return dict(zip(self._derived, concave_envelope(self, backend), strict=True))
+        axes = choose_axes(self, backend) if isinstance(self.bound, bounds.Interval) else None
+        return {"axes": axes, "envelope": build_envelope(self._replace(axes=axes), np.float32(1))}
+
+    @tracing.entry_point
+    def prepared(self, num_draws: int) -> Self:
+        kernel = self._up_to_date()
+        envelope = kernel.envelope.sized(kernel, num_draws)
+        return kernel if envelope is kernel.envelope else kernel._replace(envelope=envelope)
+
+    def _test(self, point: PyTree, log_bound: Array, uniform: Array) -> Array:
         """A candidate's status if that is not OK, or else _ACCEPTED with probability r(x) / M, or else 0."""
-        log_ratio, slack = self.weigh(position)
-        status = judge(log_ratio, log_bound, slack)
+        log_ratio, slack = self.weigh(point)
+        status = judge(log_ratio, log_bound, slack + self.envelope.slack(point))
         return jnp.maximum(status, _ACCEPTED * (uniform < jnp.exp(log_ratio - log_bound))).astype(np.int8)
 
     def _try(self, keys: Array, shape: tuple[int, ...], stage: Stage) -> tuple[PyTree, Array, Array]:
-        """A candidate or a block of them, from three keys: the position, its log bound, and its `_test`."""
+        """A candidate or a block of them, from three keys: the point, its log bound, and its `_test`."""
         dtype, test = self.blank().log_ratio.dtype, vmap_last(self._test) if shape else self._test
-        position, log_bound = self.envelope.propose(keys[1:], self.proposal, shape, stage)
+        point, log_bound = self.envelope.propose(keys[1:], self, shape, stage)
         spread = lambda: jnp.broadcast_to(jnp.asarray(log_bound, dtype), shape)
         uniforms = _uniforms(keys[0], shape, dtype, stage)
-        return position, log_bound, stage(lambda: test(position, spread(), uniforms()))
+        return point, log_bound, stage(lambda: test(point, spread(), uniforms()))
 
-    @jax.jit
-    def transition(self, noise: Array, state: State) -> tuple[State, RejectionInfo]:
+    @tracing.jit
+    def _draw(self, key: Array, state: State) -> tuple[State, RejectionInfo]:
         def attempt(carry: tuple[PyTree, Array, RejectionInfo]) -> tuple[PyTree, Array, RejectionInfo]:
             count = carry[2].num_evaluations + 1
-            position, _, outcome = self._try(subkey(noise, count, _USES), (), lambda function: function())
+            point, _, outcome = self._try(subkey(key, count, _USES), (), lambda function: function())
             is_spent = (outcome == 0) & (count >= self.max_evaluations)
             status = jnp.where(outcome > _ACCEPTED, outcome, flag(is_spent, Status.BUDGET_EXHAUSTED))
-            return position, outcome == _ACCEPTED, RejectionInfo(status.astype(np.int32), count)
+            return point, outcome == _ACCEPTED, RejectionInfo(status.astype(np.int32), count)
 
-        start = self.blank().position, jnp.bool_(False), RejectionInfo(self.envelope.status, jnp.int32(0))
-        position, _, info = lax.while_loop(lambda carry: ~carry[1] & (carry[2].status == 0), attempt, start)
-        return self._moved(state, position, info.status), info
+        start = (
+            self.blank().position,
+            jnp.bool_(False),
+            RejectionInfo(self.envelope.failure(self).status, jnp.int32(0)),
+        )
+        point, _, info = lax.while_loop(lambda carry: ~carry[1] & (carry[2].status == 0), attempt, start)
+        return self._moved(state, point, info.status), info
 
     def sizes(self, num_draws: int) -> tuple[int, int]:
         # Each grain of draws has its own stream of candidates, so that devices can share the work.
@@ -111,8 +143,12 @@ class Rejection(ExactKernel):
 
     def begin(self, capacity: int, grain: int) -> Work:
         stream = Candidates(jnp.uint32(0), jnp.int32(0))
-        failure = Failure(self.envelope.status, self.envelope.witness or self.blank())
-        return self.blank_work(capacity + self._block_size(grain) + 1, stream, failure)
+        failure = self.envelope.failure(self)
+        work = self.blank_work(capacity + self._block_size(grain) + 1, stream, failure)
+        # Without an envelope, every draw would only use up its budget.
+        is_valid = work.batch.is_valid & (failure.status == 0)
+        num_done = jnp.where(failure.status == 0, work.num_done, capacity)
+        return work._replace(batch=work.batch._replace(is_valid=is_valid), num_done=num_done)
 
     def worker(self, key: Array, first: Array, count: Array, grain: int) -> Callable[[Work], Work]:
         block = self._block_size(grain)
@@ -120,7 +156,8 @@ class Rejection(ExactKernel):
         def run_block(work: Work) -> Work:
             begun, num_blocks = work.num_done - work.num_done % grain, work.scratch.num_blocks
             keys = subkey(key, first + begun.astype(np.uint32), len(_USES) * num_blocks + _USES)
-            position, log_bound, outcomes = self._try(keys, (block,), functools.partial(once, begun >= 0))
+            points, log_bound, outcomes = self._try(keys, (block,), functools.partial(once, begun >= 0))
+            position = self.positions(points)
 
             def fault() -> Failure:
                 at = jnp.argmax(outcomes)
@@ -177,28 +214,41 @@ class Rejection(ExactKernel):
 
     def explain(self, failure: Failure) -> str:
         text = super().explain(failure)
+        if isinstance(self.bound, bounds.Concave):
+            return explain_concave(failure, text)
         if failure.status == Status.BUDGET_EXHAUSTED and isinstance(self.envelope, PiecewiseEnvelope):
             remedy = "js.astar, or js.infer" if self._size <= PRACTICAL_DIMENSION else "js.infer"
-            return f"{text} The envelope may have too few boxes for this target: try {remedy}."
+            return (
+                f"{text} The envelope may have too few boxes for this target: try {remedy}. If the log ratio is "
+                "concave and the proposal normal, give bound=js.bounds.Concave()."
+            )
         return text
 
 
+@tracing.entry_point
 def rejection(
-    logdensity: LogDensity, proposal: Any = None, *, log_bound: Any = None, max_evaluations: int = 1_000_000
+    logdensity: LogDensity,
+    proposal: Any = None,
+    *,
+    log_bound: Any = None,
+    max_evaluations: int = 1_000_000,
+    bound: Any = None,
 ) -> Rejection:
     """Rejection sampling: a kernel whose every step is an exact, independent draw.
 
     A candidate x from `proposal` is kept with probability r(x) / M, where log r = logdensity −
     proposal.log_prob and log M = `log_bound`. The acceptance rate is Z / M, where Z = ∫ exp(logdensity).
 
-    With no `log_bound`, interval arithmetic bounds r on boxes, which are refined here, once, into an envelope
-    that lies close above the target. That needs a proposal with independent coordinates.
+    With no bound, interval arithmetic bounds r on boxes, which are refined into an envelope that lies close
+    above the target. That needs a `MultivariateNormal` or a proposal with independent coordinates, and suits
+    up to five dimensions. `bound=js.bounds.Concave()` reaches three times as many.
 
     Args:
         logdensity: the target, up to a constant. It is restricted to the proposal's support.
         proposal: by default the base of a target made by `tilt`.
         log_bound: an upper bound on log r. A candidate that exceeds it is reported, never kept silently.
         max_evaluations: the budget of one draw. A step that fails keeps its state, and says so in its status.
+        bound: in place of `log_bound`, one of `bounds.Interval`, `Concave`, `Box` and `Global`.
 
     The info has `status` and `num_evaluations`.
 
@@ -209,4 +259,8 @@ def rejection(
 
     Reference: von Neumann (1951), "Various techniques used in connection with random digits".
     """
-    return Rejection(logdensity, proposal, log_bound, max_evaluations)
+    if log_bound is not None and bound is not None:
+        raise TypeError("Give log_bound or bound, not both: log_bound=m means bound=js.bounds.Global(m).")
+    if bound is None:
+        bound = bounds.Interval() if log_bound is None else bounds.Global(log_bound)
+    return Rejection(logdensity, proposal, bound, max_evaluations)._up_to_date()

@@ -105,7 +105,7 @@ class RestrictedSearch(Search):
 
     def __init__(self, kernel: ExactKernel, bound: Any) -> None:
         super().__init__(kernel, bound)
-        self.space = Truncation(kernel.proposal)
+        self.space = Truncation(kernel.base)
         self.num_uniforms = self.space.dimension
 
     def _log_mass(self, sides: Sides) -> Array:

@@ -102,6 +102,7 @@ def draw(
     if num_draws > _MAX_INT:
         raise ValueError(f"num_draws must be below 2**31, but got {num_draws}. Make several calls.")
     check_progress(progress)
+    kernel = kernel.prepared(num_draws)
     plan = _Plan(num_draws, *kernel.sizes(num_draws), mesh)
     draws = None if is_traced(key, kernel) else _draw_eagerly(key, kernel, plan, progress)
     return _draw_traced(key, kernel, plan) if draws is None else draws

@@ -74,3 +74,23 @@ def _windowed(low, high, cauchy, x):
 def windowed(low, high, cauchy=0.0):
     """A standard normal, or with `cauchy` = 1 a Cauchy, on an interval. All share one compilation."""
     return js.tilt(NORMAL, jax.tree_util.Partial(_windowed, low, high, cauchy))
+
+
+def _squares(inputs, outputs, x):
+    return -0.5 * jnp.square(outputs - inputs @ x).sum()
+
+
+def linear_model(dimension, correlation=0.9):
+    """A normal regression with correlated columns and a correlated prior: its mean, covariance and log Z too."""
+    rng = np.random.default_rng(dimension)
+    inputs = (1 - correlation) ** 0.5 * rng.normal(size=(40, dimension)) + correlation**0.5 * rng.normal(
+        size=(40, 1)
+    )
+    outputs = inputs @ rng.normal(size=dimension) + rng.normal(size=40)
+    loc, prior = np.linspace(-1, 1, dimension), 2 * np.eye(dimension) + 2
+    covariance = np.linalg.inv(np.linalg.inv(prior) + inputs.T @ inputs)
+    mean = covariance @ (np.linalg.solve(prior, loc) + inputs.T @ outputs)
+    evidence = stats.multivariate_normal(inputs @ loc, inputs @ prior @ inputs.T + np.eye(40))
+    likelihood = jax.tree_util.Partial(_squares, inputs, outputs)
+    target = js.tilt(js.proposals.MultivariateNormal(loc, prior), likelihood)
+    return target, mean, covariance, evidence.logpdf(outputs) + 20 * np.log(2 * np.pi)

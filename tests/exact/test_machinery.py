@@ -59,11 +59,10 @@ def test_a_cache_answers_rightly_despite_collisions_and_nan():
 
 
 def test_an_unbounded_side_that_keeps_the_bound_infinite_is_cut_before_a_wider_one():
-    kernel = js.astar(jnp.sum, js.proposals.Cauchy(np.zeros(2), 1.0))
-
     @jax.jit
     def middle(if_unbounded):
-        partition = Partition(kernel, lambda low, high: jnp.where(high[0] == np.inf, if_unbounded, 30.0))
+        bound = js.bounds.Box(lambda low, high: jnp.where(high[0] == np.inf, if_unbounded, 30.0))
+        partition = Partition(js.astar(jnp.sum, js.proposals.Cauchy(np.zeros(2), 1.0), bound=bound))
         return partition.split(jnp.array([0, 7000, np.inf, 7100, 30])).boxes.sides.high[0]
 
     assert middle(30.0).tolist() == [np.inf, 7050]

@@ -14,9 +14,11 @@ from jaxsamp.bounds.enclosures.forms import MAX_DIMENSION, Value, as_value, basi
 from jaxsamp.bounds.enclosures.intervals import Span, point
 from jaxsamp.bounds.evaluator.interpreter import build, evaluate
 from jaxsamp.bounds.graph.expressions import AFFINE
+from jaxsamp.core import tracing
 from jaxsamp.core.tree import PyTree, as_function, is_float, is_numeric, is_traced, ravel, size, unravel
 
 
+@tracing.entry_point
 def enclose(f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
     """Bounds (lower, upper) with lower <= f(x) <= upper for every x with low <= x <= high.
 
@@ -69,7 +71,7 @@ def _checked_box(low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
     return structure.unflatten(lows), structure.unflatten(highs)
 
 
-@functools.partial(jax.jit, static_argnames="upper_only")
+@functools.partial(tracing.jit, static_argnames="upper_only")
 def _enclose(f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree, upper_only: bool) -> Any:
     jaxpr, result = jax.make_jaxpr(lambda x: f(x), return_shape=True)(low)
     inputs, outputs = build(jaxpr, [AFFINE] * len(jaxpr.in_avals))

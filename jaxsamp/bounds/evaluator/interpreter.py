@@ -13,7 +13,16 @@ from jaxsamp.bounds.enclosures.extremes import tighten
 from jaxsamp.bounds.enclosures.forms import Basis, Value, as_value
 from jaxsamp.bounds.evaluator.log_scale import Logarithms
 from jaxsamp.bounds.evaluator.loop_carries import Round, linear_only
-from jaxsamp.bounds.graph.expressions import CONSTANT, MOVES, NONLINEAR, Expr, Graph, in_order, variable
+from jaxsamp.bounds.graph.expressions import (
+    AFFINE,
+    CONSTANT,
+    MOVES,
+    NONLINEAR,
+    Expr,
+    Graph,
+    in_order,
+    variable,
+)
 from jaxsamp.bounds.graph.rewrites import rewrite
 from jaxsamp.bounds.rules import arithmetic, indexing, logic, maxima, sums
 from jaxsamp.bounds.rules.arithmetic import Rule
@@ -21,6 +30,7 @@ from jaxsamp.bounds.rules.arithmetic import Rule
 _ELEMENTWISE = {**arithmetic.ELEMENTWISE, **maxima.ELEMENTWISE, **logic.ELEMENTWISE}
 _REAL = {*arithmetic.ELEMENTWISE, "reduce_sum", "cumsum", "scatter-add"}
 _SUMS = ("add", "sub")
+_LONG_SUMS = ("weighted_sum", "reduce_sum", "cumsum")
 # Exact operations that NumPy can do on constants, so that rules see their signs while tracing.
 _FOLDS: dict[str, Any] = {
     "neg": np.negative,
@@ -51,6 +61,7 @@ def evaluate(
     known = dict(zip(inputs, args, strict=True))
     logarithms = Logarithms(basis, known, dict(zip(inputs, logs, strict=False)))
     loose: set[Expr] = set()  # x enters these more than once, so their forms may know more than their spans
+    blends: set[Expr] = set()  # each entry of these is a linear combination of several of x
     for node in in_order(outputs):
         if node.name == "input":
             continue
@@ -60,6 +71,12 @@ def evaluate(
             known[node] = _constant(node, [known[arg] for arg in node.args])
         else:
             num_varying = sum(arg.varies for arg in node.args)
+            if node.degree == AFFINE and blends.intersection(node.args):
+                blends.add(node)
+                if node.name in _LONG_SUMS:
+                    loose.add(node)
+            elif node.degree == AFFINE and node.name == "weighted_sum":
+                blends.add(node)
             if node.name in (*_SUMS, *MOVES, "neg") or (node.name, num_varying) == ("mul", 1):
                 if (node.name in _SUMS and num_varying == 2) or loose.intersection(node.args):
                     loose.add(node)
