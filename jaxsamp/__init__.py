@@ -7,6 +7,7 @@ from jaxsamp.core.status import SamplingError, SamplingWarning, Status
 from jaxsamp.exact import astar, poisson_process, rejection, tilt
 from jaxsamp.importance import check_proposal, importance_sample, iterated_sir, resample, sir, tune
 from jaxsamp.mcmc import check_conditionals, cycle, gibbs, metropolis_hastings, mix
+from jaxsamp.plots import plot
 from jaxsamp.run import draw, load, resume, sample
 from jaxsamp.tempering import anneal
 from jaxsamp.workflow import approximate, from_numpyro, infer
@@ -38,6 +39,7 @@ __all__ = [
     "load",
     "metropolis_hastings",
     "mix",
+    "plot",
     "poisson_process",
     "proposals",
     "rejection",

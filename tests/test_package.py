@@ -17,6 +17,7 @@ LAYERS = [
     "importance",
     "run",
     "tempering",
+    "plots",
     "workflow",
 ]
 
