@@ -1,8 +1,12 @@
-"""Exact sampling: rejection and A* beside their plain versions, and how the cost grows with the problem."""
+"""Exact sampling: rejection and A* beside their plain versions, and how the cost grows with the problem.
+
+`python -m benchmarks.exact nuts growth` runs some of the `PARTS`.
+"""
 
 import functools
 import heapq
 import math
+import sys
 from collections.abc import Iterator
 from time import perf_counter
 from typing import Any
@@ -15,7 +19,8 @@ from scipy import special
 from scipy.stats.sampling import TransformedDensityRejection
 
 import jaxsamp as js
-from benchmarks.harness import Row, best_times, report, seconds
+from benchmarks.harness import Row, best_times, in_fresh_process, report, seconds
+from jaxsamp.exact.grid import plan_grid
 
 CLUTTER_CENTRES = np.array([-5.0, -4.0, -3.0, 2.0, 3.0, 4.0])
 
@@ -239,16 +244,87 @@ def _envelope_growth_rows(count: int = 1000) -> Iterator[Row]:
         yield Row(case, draws.num_evaluations / count, " evaluations a draw", detail=detail)
 
 
-def run() -> Iterator[Row]:
-    yield from _logistic_rows()
-    yield from _rejection_rows(1.0)
-    yield from _rejection_rows(20.0)
-    yield from _count_rows()
-    yield _heap_row()
-    yield _envelope_row()
-    yield from _growth_rows()
-    yield from _envelope_growth_rows()
+def first_concave_draws(family: str, dimension: int, num_points: int = 200, count: int = 10_000) -> dict:
+    """Cold if the shapes are new. The evaluations for the envelope are counted apart."""
+    make = functools.partial(js.rejection, bound=js.bounds.Concave())
+    target = regression(family, dimension, num_points)
+    draws, time = _first_draws(make, target, count)
+    cells = plan_grid(make(target).envelope.survey.scales, count)[0].pieces.prod()
+    return {"seconds": time, "cost": draws.num_evaluations / count, "cells": int(cells)}
+
+
+def first_nuts_draws(family: str, num_chains: int) -> dict:
+    """With a dense mass matrix and under one `jit`. The draws are antithetic, so 8,000 give the ESS."""
+    from numpyro.infer import MCMC, NUTS
+
+    target, start = regression(family, 10), np.zeros((num_chains, 10), np.float32).squeeze()
+    kernel = NUTS(potential_fn=lambda x: -target(x), dense_mass=True)
+    sizes = dict(num_warmup=500, num_samples=8000 // num_chains, num_chains=num_chains)
+    mcmc, draws = MCMC(kernel, **sizes, chain_method="vectorized", progress_bar=False), []
+
+    @jax.jit
+    def sample(key: jax.Array) -> jax.Array:
+        mcmc.run(key, init_params=jnp.asarray(start))
+        return mcmc.get_samples(group_by_chain=True)
+
+    time = seconds(lambda: draws.append(sample(jax.random.key(0))) or draws)
+    return {"seconds": time, "ess": float(np.min(js.diagnostics.ess_bulk(draws[0])))}
+
+
+def _nuts_rows() -> Iterator[Row]:
+    for family in ("logistic", "poisson"):
+        ours, case = in_fresh_process(first_concave_draws, family, 10), f"Concave, {family}, D = 10"
+        yield Row(
+            case, ours["cost"], " evaluations a draw", 5, at_most=True, detail=f"{ours['cells']:,} cells"
+        )
+        for num_chains in (1, 4):
+            peer = in_fresh_process(first_nuts_draws, family, num_chains)
+            detail = (
+                f"{ours['seconds']:.1f} against {peer['seconds']:.1f} s, for an ESS of {peer['ess']:,.0f}"
+            )
+            against = f"{case}, against NUTS with {num_chains} chain{'s' * (num_chains > 1)}"
+            yield Row(against, peer["seconds"] / ours["seconds"], "× sooner", 1, detail=detail)
+
+
+def _concave_growth_rows(family: str) -> Iterator[Row]:
+    for dimension, num_points in [*((d, 200) for d in (2, 6, 12, 14, 16, 18)), (10, 2000)]:
+        result = first_concave_draws(family, dimension, num_points)
+        detail = f"{result['seconds']:.1f} s for 10,000 draws; {result['cells']:,} cells"
+        case = f"Concave, {family}, D = {dimension}, {num_points:,} points"
+        yield Row(case, result["cost"], " evaluations a draw", detail=detail)
+
+
+def _correlation_rows(make: Any, count: int) -> Iterator[Row]:
+    for family in ("logistic", "poisson"):
+        plain, correlated = (
+            js.draw(jax.random.key(0), make(regression(family, 4, correlation=rho)), count).num_evaluations
+            / count
+            for rho in (0.0, 0.95)
+        )
+        case = f"js.{make.__name__} with automatic bounds, {family}, D = 4, correlation 0.95 against 0"
+        detail = f"{correlated:.1f} evaluations a draw against {plain:.1f}"
+        yield Row(case, correlated / plain, "×", 2, at_most=True, detail=detail)
+
+
+PARTS = {
+    "logistic": _logistic_rows,
+    "rejection": lambda: [*_rejection_rows(1.0), *_rejection_rows(20.0)],
+    "counts": _count_rows,
+    "peers": lambda: [_heap_row(), _envelope_row()],
+    "growth": _growth_rows,
+    "envelope-growth": _envelope_growth_rows,
+    "rejection-correlation": functools.partial(_correlation_rows, js.rejection, 10_000),
+    "astar-correlation": functools.partial(_correlation_rows, js.astar, 32),
+    "nuts": _nuts_rows,
+    "concave-logistic": functools.partial(_concave_growth_rows, "logistic"),
+    "concave-poisson": functools.partial(_concave_growth_rows, "poisson"),
+}
+
+
+def run(*parts: str) -> Iterator[Row]:
+    for name in parts or PARTS:
+        yield from PARTS[name]()
 
 
 if __name__ == "__main__":
-    report(run())
+    report(run(*sys.argv[1:]))

@@ -59,6 +59,10 @@ class BulkKernel(Kernel):
         """This kernel, ready for so many draws from the model as it is now."""
         return self
 
+    def unturned(self) -> "BulkKernel":
+        """As `prepared(1)`, with boxes along the proposal's axes, as they were in checkpoints of format 1."""
+        return self
+
     def sizes(self, num_draws: int) -> tuple[int, int]:
         """The grain, at whose multiples chunks start, and the most draws in a chunk. Both are powers of 2."""
         raise NotImplementedError

@@ -119,6 +119,13 @@ class ExactKernel(BulkKernel):
     def prepared(self, num_draws: int) -> Self:
         return self._up_to_date()
 
+    @tracing.entry_point
+    def unturned(self) -> Self:
+        if self.axes is None or not isinstance(self.bound, bounds.Interval):
+            return self.prepared(1)
+        bare = self._replace(**dict.fromkeys(self._derived))
+        return bare._replace(**bare._derive(JAX))
+
     @property
     def base(self) -> Proposal:
         """The proposal, as a law of points."""

@@ -37,6 +37,13 @@ class Halves(NamedTuple):
     is_fenced: Array
 
 
+def both_quantiles(space: Truncation, log_tails: np.ndarray) -> Array:
+    """The lower and the upper quantiles of each coordinate, as (2, tail, coordinate)."""
+    # Given a broadcast, XLA moves it down the long chain of arithmetic a step a pass, and reports a loop.
+    table = np.tile(log_tails[:, None], (2, 1, space.dimension))
+    return space.quantile(table, np.array([False, True])[:, None, None])
+
+
 class Partition:
     """The root box of a kernel's problem, and the rule that splits a box in two.
 
@@ -49,7 +56,7 @@ class Partition:
         self.dtype = kernel.blank().log_ratio.dtype
 
         log_tails = np.array([math.log(0.5), math.log(0.16), _RIM_LOG_TAIL, _FENCE_LOG_TAIL])
-        lower, higher = space.quantile(log_tails[:, None], np.array([False, True])[:, None, None])
+        lower, higher = both_quantiles(space, log_tails)
         self.centre, self.scale = lower[0], (higher[1] - lower[1]) / 2
         # A Gamma of small shape has all those quantiles next to 0, so its exponential tail sets the scale.
         least = 1e-6 * higher[3]

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import PyTree, ravel
 from jaxsamp.exact.kernel import ExactKernel
+from jaxsamp.exact.partition import both_quantiles
 from jaxsamp.exact.process import ArrivalNoise, arrival_noise
 from jaxsamp.proposals.truncation import Sides, Truncation
 
@@ -154,7 +155,7 @@ class SuperlevelSearch(RestrictedSearch):
 
     def __init__(self, kernel: ExactKernel, bound: Any) -> None:
         super().__init__(kernel, bound)
-        self.spread = jnp.abs(self.space.quantile(np.log(0.25), np.array([[False], [True]]))).max(0)
+        self.spread = jnp.abs(both_quantiles(self.space, np.log([0.25]))).max((0, 1))
 
     def start(self, wait: Array) -> Frontier:
         return self._whole(wait, self.bound.log_bound)

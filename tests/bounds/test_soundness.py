@@ -12,6 +12,7 @@ from jaxsamp.bounds.evaluator.enclose import upper_bound
 
 MATRIX = np.array([[2.0, 0.0, 0.0], [0.5, 1.0, 0.0], [-1.0, 0.25, 0.5]], np.float32)
 TABLE = np.array([0.5, -2.0, 3.0, 1.0, -np.inf], np.float32)
+REPEATS = np.array([0, 1, 0])
 KNOTS = np.array([-1.0, 0.0, 0.5, 2.0], np.float32)
 
 
@@ -105,6 +106,26 @@ ARRAYS = {
     "solves": lambda v: (
         jax.scipy.linalg.solve_triangular(MATRIX.astype(v.dtype), v, lower=True, trans=1),
         jnp.linalg.solve(MATRIX + MATRIX.T / 3, v),
+    ),
+}
+
+
+UPDATES = {
+    "subtract": lambda v: (v.at[REPEATS].subtract(v**2), v.at[v[0].astype(int)].subtract(1.0)),
+    "multiply": lambda v: (
+        v.at[1:].multiply(v[:2]),
+        (v * MATRIX).at[REPEATS].multiply(v[::-1]),
+        v.at[np.array([2, 7, 2])].divide(v),
+        v.at[REPEATS].power(np.float32(2)),
+        v.at[v.astype(int)].multiply(-2.0),
+    ),
+    "apply": lambda v: (v.at[1].apply(jnp.negative), v.at[REPEATS].apply(jnp.cos)),
+    "search": lambda v: (
+        jnp.searchsorted(v, KNOTS, side="right"),
+        jnp.searchsorted(jnp.log(v), jnp.sqrt(v), method="compare_all"),
+        jnp.searchsorted(v, 0.5, sorter=jnp.argsort(v)),
+        jax.vmap(jnp.searchsorted, (1, 0))(v * MATRIX, v),
+        jnp.interp(0.5, jnp.cumsum(jnp.exp(v)), v),
     ),
 }
 
@@ -204,6 +225,14 @@ def test_traps(encloses):
 
 def test_arrays(encloses):
     encloses(lambda v: {name: g(v) for name, g in ARRAYS.items()}, 3)
+
+
+def test_indexed_updates_and_searches_in_tables_that_vary(encloses):
+    (low, high), (lower, upper) = encloses(lambda v: {name: g(v) for name, g in UPDATES.items()}, 3)
+    is_small = ((low > high - 1e-4) & (low > 0.1) & (high < 3)).all(1)
+    for name in UPDATES:
+        for a, b in zip(lower[name], upper[name], strict=True):
+            assert np.median((b[is_small] - a[is_small]).reshape(is_small.sum(), -1).max(1)) < 0.01, name
 
 
 def test_log_densities_in_the_value_and_the_parameters(encloses):

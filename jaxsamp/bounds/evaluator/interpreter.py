@@ -131,6 +131,8 @@ def _rule(node: Expr) -> Rule:
     rules = {**_ELEMENTWISE, **sums.RULES, **maxima.OTHERS, **logic.OTHERS, **indexing.RULES}
     if dtype == np.bool_:
         rules.update(logic.BOOLEAN)
+    if node.name == "pure_callback":
+        raise _unsupported("a js.black_box or another callback, whose code they cannot see")
     if node.name not in rules:
         raise _unsupported(f"the primitive '{node.name}'")
     if jnp.issubdtype(dtype, jnp.complexfloating):

@@ -140,7 +140,7 @@ class Graph:
         varies = any(arg.varies for arg in args)
         if name in _IDENTITIES or (name == "convert_element_type" and args[0].dtype == avals[0].dtype):
             return args
-        if name == "jit" and _is_searchsorted(params) and len(args) == 2 and args[1].varies > args[0].varies:
+        if name == "jit" and _is_searchsorted(params) and varies:
             return [self.node("searchsorted", args, avals[0], eqn.primitive, **params)]
         if name in _CALLS:
             return self.inline(params[_CALLS[name]], args)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsamp.bounds.graph import scatters
 from jaxsamp.bounds.graph.expressions import NONLINEAR, Expr, Graph, variable
 from jaxsamp.proposals.special import log1p_square
 
@@ -239,6 +240,7 @@ def _as(function: Callable[..., Array], *names: str) -> Callable[[Graph, Expr], 
 
 
 _REWRITES: dict[str, Callable[[Graph, Expr], Expr | None]] = {
+    **scatters.REWRITES,
     "mul": _product,
     "pow": _power,
     "integer_pow": _power,

@@ -105,22 +105,37 @@ def _with_unknown_index(
 
 
 def _sort(node: Expr, basis: Basis, keys: Value, *others: Value) -> list[Value]:
-    """Order statistics rise with every entry. NaN sorts last. What is sorted along may end up anywhere."""
+    """Order statistics rise with every entry. NaN sorts last. If keys overlap, what goes with them may be anywhere."""
     axis = node.params["dimension"]
     upper = keys.span.upper
     if jnp.issubdtype(upper.dtype, jnp.floating):
         upper = jnp.where(keys.nan, jnp.inf, upper)
     spread = lambda end: jnp.broadcast_to(end, upper.shape)
     results = [Value(Span(jnp.sort(keys.span.lower, axis), jnp.sort(upper, axis)), jnp.sort(keys.nan, axis))]
+    lowest, highest = (jnp.moveaxis(end, axis, 0) for end in results[0].span)
+    is_settled = jnp.expand_dims((highest[:-1] < lowest[1:]).all(0) & ~keys.nan.any(axis), axis)
+    in_order = lambda end: jnp.take_along_axis(end, jnp.argsort(keys.span.lower, axis), axis)
     for x in others:
         span = Span(x.span.lower.min(axis, keepdims=True), x.span.upper.max(axis, keepdims=True))
-        results.append(Value(span.map(spread), spread(x.nan.any(axis, keepdims=True))))
+        span = choose(is_settled, x.span.map(in_order), span.map(spread))
+        results.append(Value(span, spread(x.nan.any(axis, keepdims=True))))
     return results
 
 
-def _search(node: Expr, basis: Basis, table: Value, x: Value) -> Value:
-    lower, upper = (node.bind(table.span.lower, end)[0] for end in x.span)
-    return discrete(Span(lower, jnp.where(jnp.any(x.nan), node.args[0].shape[-1], upper).astype(node.dtype)))
+def _search(node: Expr, basis: Basis, table: Value, x: Value, *sorter: Value) -> Value:
+    """The place rises with x and falls with each entry, even of a table that is not sorted. NaN is greatest."""
+
+    def greatest(value: Value) -> Array:
+        is_float = jnp.issubdtype(value.span.upper.dtype, jnp.floating)
+        return jnp.where(value.nan, np.nan, value.span.upper) if is_float else value.span.upper
+
+    order = [indices.span.lower for indices in sorter]
+    ends = (greatest(table), x.span.lower), (table.span.lower, greatest(x))
+    span = Span(*(node.bind(*end, *order)[0] for end in ends))
+    for indices in sorter:
+        anywhere = Span(*np.array([0, math.prod(node.args[0].shape)], node.dtype))
+        span = choose(jnp.all(indices.span.lower == indices.span.upper), span, anywhere)
+    return discrete(span)
 
 
 _ORDERED = ("reduce_max", "reduce_min", "cummax", "cummin", "scatter-max", "scatter-min")
