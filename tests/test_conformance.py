@@ -69,6 +69,9 @@ EACH = jumps.Elementwise(jumps.RandomWalk(), lambda x: -((x["b"] - x["a"] / 3) *
 KERNELS = {
     "random walk": mh,
     "barker langevin": lambda: mh(jumps.Langevin(0.3), rule="barker"),
+    "hamiltonian": lambda: mh(
+        jumps.Hamiltonian(0.7, 3, covariance=0.3 * np.eye(3) + 0.2).replace(refinement=0.3)
+    ),
     "independent": lambda: mh(jumps.Independent(base())),
     "custom": lambda: mh(jumps.Custom(shrink, shrink_log_prob)),
     "integer walk": lambda: js.metropolis_hastings(

@@ -45,6 +45,8 @@ class Clock:
     def take(self, values: PyTree, count: int, num_chains: Array) -> PyTree:
         """The values of `count` of the run's `num_chains` chains, on every device. From step to step the chains take turns."""
         num_here = len(self.weight)
+        if self.axis is None and count == num_here:
+            return values
         chains = (self.step % num_chains * count + jnp.arange(count, dtype=self.step.dtype)) % num_chains
         if self.axis is None:
             return jax.tree.map(lambda leaf: leaf[..., chains], values)

@@ -74,7 +74,7 @@ class Elementwise(Part):
     """Conditionally independent entries, all updated at once and accepted one by one.
 
     Args:
-        jump: Any jump, or `Enumerate`. It sees one entry, and warm-up tunes a scale for each.
+        jump: Any jump, or `Enumerate`. It sees one entry, and warm-up tunes it for each.
         terms: `terms(position)` gives each entry's own log conditional, up to a constant. Its shape says
             what an entry is: shape (n,) makes each row of an (n, k) block one entry.
 
@@ -82,6 +82,10 @@ class Elementwise(Part):
 
     >>> update = js.jumps.Elementwise(js.jumps.RandomWalk(), lambda p: -((p["z"] - p["mu"]) ** 2) / 2)
     """
+
+    # Whether warm-up has made a jump for each entry, along the first axis of the jump's leaves.
+    _is_stacked = False
+    static = ("_is_stacked",)
 
     def __init__(self, jump: Any, terms: Callable[[PyTree], Array]) -> None:
         self.jump = jump if isinstance(jump, Enumerate) else as_jump(jump)

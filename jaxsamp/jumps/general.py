@@ -21,7 +21,8 @@ class IntegerWalk(Jump):
 
     A single integer moves by ±1 to ±`max_step`, all equally likely. Of several integers, one chosen at
     random moves so, and each other joins it with probability 1 / (their number). If all moved at once, steps
-    of ±1 could never change the parity of a difference. The log density must be -inf outside the support.
+    of ±1 could never change the parity of a difference. A single boolean or small integer stays put one time
+    in four, or on a flat target it would alternate for ever. The log density must be -inf outside the support.
 
     >>> kernel = js.metropolis_hastings(lambda k: -jnp.abs(k), js.jumps.IntegerWalk())
     >>> kernel.step(jax.random.key(0), kernel.init(0))[0].position.dtype
@@ -50,6 +51,9 @@ class IntegerWalk(Jump):
         if len(bits) > 1:
             choice = choice % np.uint32(len(bits))
             steps *= (choice[1:] == 0) | (jnp.arange(len(bits), dtype=np.uint32) == choice[0])
+        elif jax.tree.leaves(state.position)[0].dtype.itemsize < 4:
+            # A wider integer cannot have a flat target, so there rejections break the period.
+            steps *= (bits >> 30) != 0
         add = lambda leaf, step: leaf ^ step if leaf.dtype == bool else leaf + step
         position = jax.tree.map(add, state.position, unravel(steps, state.position))
         return Move(evaluate(position), 0.0, flag(self.max_step < 1, Status.INVALID_PARAMETER))

@@ -13,6 +13,7 @@ from jaxsamp.core.noise import Noise
 from jaxsamp.core.report import Report, Totals
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import PyTree, float_dtype, is_traced, ravel, size
+from jaxsamp.jumps import divergences
 from jaxsamp.jumps.base import Evaluate, Jump, Move, check_floats
 from jaxsamp.jumps.integrators import leapfrog
 from jaxsamp.jumps.metric import Metric
@@ -24,6 +25,8 @@ MAX_ENERGY_ERROR = 1000.0
 _JITTER = 0.5
 # A refined trajectory cuts each step in three, and may do so twice.
 _SPLITS = np.array([1, 3, 9], np.int32)
+# Below this acceptance rate even a target with hard boundaries is badly served.
+_LOW_RATE = 0.2
 
 
 class Trajectory(NamedTuple):
@@ -34,7 +37,7 @@ class Trajectory(NamedTuple):
         split: Into how many steps each one of `step_size` was cut.
         energy_error: The rise in energy, or inf. It is 0 for a trajectory that is blocked.
         is_divergent: Whether that passed `MAX_ENERGY_ERROR`.
-        is_blocked: Whether it left the support without diverging.
+        is_blocked: Whether it left the support, or met a NaN, without diverging.
         displacement, velocity: The flat end less the start, and the whitened velocity there; 0 if it was cut short.
     """
 
@@ -133,33 +136,13 @@ class Hamiltonian(Jump):
         velocity = metric.whiten_momentum(momentum)
         log_hastings = kinetic(white) - kinetic(velocity)
 
-        # Outside the support the potential tells nothing, but a runaway shows in the kinetic energy too.
-        is_inside = jnp.isfinite(end.logdensity)
-        error = jnp.where(is_inside, state.logdensity - end.logdensity, 0) - log_hastings
-        is_divergent = ~(error <= MAX_ENERGY_ERROR)
-        is_blocked = ~is_inside & ~is_divergent
-        is_whole = is_inside & ~is_divergent
-        x, y = ravel(state.position), ravel(end.position)
-        details = Trajectory(
-            num_steps,
-            split,
-            jnp.where(is_divergent, jnp.inf, jnp.where(is_blocked, 0, error)),
-            is_divergent,
-            is_blocked,
-            jnp.where(is_whole, y - x, 0),
-            jnp.where(is_whole, velocity, 0),
-        )
-        # A divergence is a plain rejection, whatever overflowed. It matters if no finer steps stand behind this one.
-        end = end._replace(logdensity=jnp.where(is_divergent, -jnp.inf, end.logdensity))
-        is_finest = (split == _SPLITS[-1]) | (self.refinement == 0)
-        status = jnp.maximum(flag(is_divergent & is_finest, Status.DIVERGENCE), self._status(metric))
-        statistics = {
-            "steps": num_steps,
-            "divergences": is_divergent,
-            "position": x,
-            "divergent_position": jnp.where(is_divergent, x, 0),
-        }
-        return Move(end, jnp.where(is_divergent, 0, log_hastings), status, details, statistics)
+        path = _describe(state, end, log_hastings, velocity, num_steps, split)
+        # A divergence is a plain rejection, whatever overflowed. It is a fault if no finer steps stand behind it.
+        end = end._replace(logdensity=jnp.where(path.is_divergent, -jnp.inf, end.logdensity))
+        is_fault = path.is_divergent & ((split == _SPLITS[-1]) | (self.refinement == 0))
+        status = jnp.maximum(flag(is_fault, Status.DIVERGENCE), self._status(metric))
+        counts = divergences.count(ravel(state.position), num_steps, path.is_divergent, is_fault)
+        return Move(end, log_hastings, status, path, counts)
 
     def _status(self, metric: Metric) -> Array:
         values = ravel([self.step_size, self.num_steps, metric.scales, metric.variances], metric.scales.dtype)
@@ -172,4 +155,34 @@ class Hamiltonian(Jump):
         return self
 
     def report(self, states: Any, totals: Totals) -> Report:
-        return Report()
+        if totals.statistics is None or not totals.num_steps:
+            return super().report(states, totals)
+        like = jax.tree.map(lambda leaf: np.asarray(leaf)[0], states.position)
+        spread = 1.0 if self.metric is None else jax.device_get(self.metric).spread()
+        report = divergences.report(totals.statistics, totals.num_steps, like, spread)
+        if totals.acceptance_rate < _LOW_RATE:
+            remedy = "Lengthen warm-up" if self.adapt else "Decrease step_size, or set adapt=True"
+            return report._replace(
+                advice=f"most trajectories fail. {remedy}, and transform away any hard boundary."
+            )
+        return report
+
+
+def _describe(
+    start: Any, end: Any, log_hastings: Array, velocity: Array, num_steps: Array, split: Array
+) -> Trajectory:
+    # Outside the support the potential tells nothing, but a runaway shows in the kinetic energy too.
+    is_inside = jnp.isfinite(end.logdensity)
+    error = jnp.where(is_inside, start.logdensity - end.logdensity, 0) - log_hastings
+    is_divergent = error > MAX_ENERGY_ERROR
+    is_blocked = (~is_inside | jnp.isnan(error)) & ~is_divergent
+    is_whole = ~is_blocked & ~is_divergent
+    return Trajectory(
+        num_steps,
+        split,
+        jnp.where(is_whole, error, jnp.where(is_divergent, jnp.inf, 0)),
+        is_divergent,
+        is_blocked,
+        jnp.where(is_whole, ravel(end.position) - ravel(start.position), 0),
+        jnp.where(is_whole, velocity, 0),
+    )

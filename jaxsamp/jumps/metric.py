@@ -81,6 +81,10 @@ class Metric(NamedTuple):
         """F⁻¹ x."""
         return self._stretch(self.variances**-0.5, _rows(1 / self.scales, offset))
 
+    def spread(self) -> Any:
+        """Each coordinate's standard deviation under Σ."""
+        return self.scales * (1 + _dot(self.axes**2, self.variances - 1)) ** 0.5
+
 
 class Fit(NamedTuple):
     """A metric, the unit `direction` in which the whitened draws are widest, and their standard deviation there."""
@@ -100,8 +104,7 @@ def fit_metric(draws: Any, gradients: Any, previous: Metric, is_used: Any = None
     On a Gaussian target it is exact even if the draws have explored very little.
 
     Args:
-        draws, gradients: (n, d) arrays, whose type the fit is made in. Every fourth row is held out, so let the
-            chains vary fastest.
+        draws, gradients: (n, d) arrays, whose type the fit is made in. The last quarter is held out.
         previous: The metric in use. It gives the rank, and stands in where the draws tell nothing.
         is_used: Which rows count. By default, all.
         reach: How many times wider than the draws the metric may be. A gradient knows nothing of a hard boundary,
@@ -109,7 +112,7 @@ def fit_metric(draws: Any, gradients: Any, previous: Metric, is_used: Any = None
     """
     xp, dtype = _library(draws, gradients), draws.dtype
     is_used = xp.ones(len(draws), bool) if is_used is None else is_used
-    is_held = xp.arange(len(draws)) % _HELD_OUT == _HELD_OUT - 1
+    is_held = xp.cumsum(is_used) > is_used.sum() - is_used.sum() // _HELD_OUT
     (x, x_held), (g, g_held) = (
         [_deviations(values.T, is_used & part) for part in (~is_held, is_held)]
         for values in (draws, gradients)

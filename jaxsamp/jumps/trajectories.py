@@ -19,20 +19,26 @@ from jaxsamp.jumps.metric import Fit, Metric, default_rank, fit_metric
 # Shares of warm-up. Short windows let the metric follow the chains to the mass, and the last fifth has it fixed.
 _WINDOW_ENDS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40, 55, 80], np.float32) / 100
 _SHORTEST_WINDOW = 5
-# Until this share the chains may be far from the mass, where long trajectories are wasted.
-_TRANSIT = 0.2
-_MAX_STEPS, _MAX_TRANSIT_STEPS = 256, 32
-_REACH, _TRANSIT_REACH = 2.0, 100.0
-# A window keeps at most this many draws, and fewer if they would be more than _MAX_NUMBERS.
-_MAX_DRAWS, _MIN_DRAWS, _MAX_NUMBERS = 1024, 64, 2**20
-_MIN_SLOTS = 8
+# Until the first share all chains may be far from the mass, and until the second a few may be caught on the way.
+_TRANSIT, _RESCUE = 0.2, 0.55
+# The most steps in transit, in rescue, and afterwards. Long trajectories are wasted on a poor metric.
+_MAX_STEPS = (32, 64, 256)
+# `fit_metric`'s reach, in transit and afterwards.
+_REACH = (100.0, 2.0)
+# A window keeps from 64 to 1,024 draws, as many as fit in a few megabytes, from at least 8 different steps.
+_MIN_DRAWS, _MAX_DRAWS, _MAX_NUMBERS, _MIN_SLOTS = 64, 1024, 2**20, 8
 
+# A little above the optimum of 0.65, where efficiency is nearly the same and the integrator is safer.
 _TARGET_RATE = 0.8
-_COST_POWER = 1.3
+# In widths of the widest direction. Much longer, and a Gaussian's variance would mix worse than its mean.
 _MAX_LENGTH = 2.0
-_MAX_BLOCKED = 0.3
+# The share of trajectories that may leave the support. As for a random walk, it pays to lose most.
+_MAX_BLOCKED = 0.6
 # An energy error this large all but never happens where the step size suits the target.
 _ROUGH = 20.0
+# After rescue, refinement is left to deal with this share of rough trajectories.
+_MAX_ROUGH = 0.01
+# The least costs 4% more gradients. At the most, each size of step gets about the same number.
 _MIN_REFINEMENT, _MAX_REFINEMENT = 0.02, 1 / 3
 
 
@@ -57,6 +63,22 @@ class Tuning(NamedTuple):
     window: Window
 
 
+class Sums(NamedTuple):
+    """Sums over the chains' last trajectories.
+
+    Only the `coarse` ones, unrefined and within the support, tell of the step size; `accepted` and `rough` are of
+    those. Along the widest direction, distance² / time rises with time if `benefit` exceeds `cost`.
+    """
+
+    count: Array
+    blocked: Array
+    coarse: Array
+    accepted: Array
+    rough: Array
+    benefit: Array
+    cost: Array
+
+
 class TrajectoryAdaptation(Adaptation):
     """Tunes a `Hamiltonian` jump. It reads energy errors, and so is the same under either accept rule."""
 
@@ -79,34 +101,30 @@ class TrajectoryAdaptation(Adaptation):
         return Tuning(step_size, num_steps, zero, step_size * num_steps, zero, fit, window)
 
     def update(self, tuning: Tuning, states: Any, infos: Any, clock: Clock) -> Tuning:
-        path, dtype = infos.details, tuning.step_size.dtype
+        seen, dtype = _observe(tuning, infos.details, clock), tuning.step_size.dtype
         progress = (clock.step + 1).astype(dtype) / clock.num_steps.astype(dtype)
-        in_transit = progress <= _TRANSIT
-        coarse = clock.only((path.split == 1) & ~path.is_blocked)
-        rates = jnp.exp(-jnp.maximum(path.energy_error, 0)).astype(dtype)
+        gain, has_run = _gain(seen.count, progress, clock), jnp.minimum(seen.coarse, 1)
+        rate, rough = (total / jnp.maximum(seen.coarse, 1) for total in (seen.accepted, seen.rough))
 
-        gain = _gain(clock, progress)
-        step_size = tuning.step_size * jnp.exp(gain * coarse.mean(rates - _TARGET_RATE))
-        length = tuning.length * jnp.exp(gain / 4 * _lengthening(tuning, path, rates, clock))
-        memory = jnp.where(in_transit, 0.1, jnp.minimum(0.1, 5 / clock.num_steps.astype(dtype)))
-        is_rough = (path.energy_error > _ROUGH).astype(dtype)
-        roughness = tuning.roughness + memory * coarse.mean(is_rough - tuning.roughness)
+        # A chain that is stuck in a stiff place hardly lowers the mean rate, so it has a veto.
+        is_vetoed = rough > jnp.where(progress <= _RESCUE, 0, _MAX_ROUGH)
+        is_vetoed &= tuning.length < _MAX_STEPS[-1] * tuning.step_size
+        surplus = jnp.where(is_vetoed, 0, rate) - _TARGET_RATE
+        # The slope of distance² / time does not see the trajectories that end at a boundary.
+        slope = (seen.benefit - seen.cost) / (jnp.abs(seen.benefit) + seen.cost)
+        slope = jnp.minimum(
+            jnp.nan_to_num(slope), 1 - seen.blocked / jnp.maximum(seen.count, 1) / _MAX_BLOCKED
+        )
+        memory = has_run / (clock.step - tuning.window.start + _SHORTEST_WINDOW).astype(dtype)
 
         window, num_filled, is_over = _record(tuning.window, states, clock)
-        reach = jnp.where(in_transit, _TRANSIT_REACH, _REACH).astype(dtype)
-        fit = lax.cond(is_over, lambda: _refit(tuning.fit, window, num_filled, reach), lambda: tuning.fit)
-        # A fitted metric has the target's own scale, so the search starts again from what suits a Gaussian.
-        is_reset = is_over & in_transit
-        step_size = jnp.where(is_reset, jnp.maximum(step_size, 0.5 * len(fit.direction) ** -0.25), step_size)
-        longest = _MAX_LENGTH * jnp.maximum(fit.width, 1)
-        length = jnp.where(is_reset, longest, jnp.minimum(length, longest))
-
-        limit = float(jnp.finfo(dtype).max) ** 0.4
-        length = jnp.maximum(length, 1 / limit)
-        step_size = jnp.clip(step_size, 1 / limit, length)
-        num_steps = jnp.minimum(length / step_size, jnp.where(in_transit, _MAX_TRANSIT_STEPS, _MAX_STEPS))
-        refinement = jnp.clip(3 * jnp.sqrt(roughness), _MIN_REFINEMENT, _MAX_REFINEMENT)
-        return Tuning(step_size, num_steps, refinement, length, roughness, fit, window)
+        tuning = tuning._replace(
+            step_size=tuning.step_size * jnp.exp(gain * has_run * surplus),
+            length=tuning.length * jnp.exp(gain / 4 * slope),
+            roughness=tuning.roughness + memory * (rough - tuning.roughness),
+            window=window,
+        )
+        return _within_limits(_close_window(tuning, num_filled, is_over, progress <= _TRANSIT), progress)
 
     def final(self, tuning: Tuning) -> Any:
         step_size, num_steps, refinement, *_ = tuning
@@ -115,26 +133,30 @@ class TrajectoryAdaptation(Adaptation):
         )
 
 
-def _gain(clock: Clock, progress: Array) -> Array:
+def _gain(count: Array, progress: Array, clock: Clock) -> Array:
     """Bold in transit; then as bold as the number of chains allows; and after the last window, an average."""
-    count = clock.total(jnp.ones_like(progress))
     gain = jnp.where(progress <= _TRANSIT, 1.5, jnp.minimum(1.0, jnp.sqrt(count) / 8))
     settling = (progress - float(_WINDOW_ENDS[-1])) * clock.num_steps.astype(progress.dtype)
     return jnp.minimum(gain, 4 / jnp.maximum(settling, 1))
 
 
-def _lengthening(tuning: Tuning, path: Any, rates: Array, clock: Clock) -> Array:
-    """From -1 to 1: whether longer trajectories would go further along the widest direction, for their cost."""
+def _observe(tuning: Tuning, path: Any, clock: Clock) -> Sums:
+    """All in one sum, since each one makes the devices wait for each other."""
     metric, direction, _ = tuning.fit
-    distance = matmul(metric.momentum(direction), path.displacement)
-    time = tuning.step_size * (path.num_steps // path.split).astype(rates.dtype)
-    # The derivative of distance² / time^power by log time is in proportion to benefit - cost.
-    benefit = clock.total(rates * 2 * distance * matmul(direction, path.velocity) * time)
-    cost = clock.total(rates * _COST_POWER * distance**2)
-    slope = (benefit - cost) / (jnp.abs(benefit) + cost + jnp.finfo(rates.dtype).tiny)
-    # That derivative does not see the trajectories that end at a boundary.
-    room = 1 - clock.mean(path.is_blocked.astype(rates.dtype)) / _MAX_BLOCKED
-    return jnp.minimum(jnp.nan_to_num(slope), room)
+    rates = jnp.exp(-jnp.maximum(path.energy_error, 0))
+    is_coarse = (path.split == 1) & ~path.is_blocked
+    distance, speed = matmul(metric.momentum(direction), path.displacement), matmul(direction, path.velocity)
+    time = tuning.step_size * (path.num_steps // path.split).astype(distance.dtype)
+    each = Sums(
+        count=jnp.ones_like(rates),
+        blocked=path.is_blocked,
+        coarse=is_coarse,
+        accepted=jnp.where(is_coarse, rates, 0),
+        rough=is_coarse & (path.energy_error > _ROUGH),
+        benefit=rates * 2 * distance * speed * time,
+        cost=rates * distance**2,
+    )
+    return Sums(*clock.total(jnp.stack([row.astype(distance.dtype) for row in each])))
 
 
 def _record(window: Window, states: Any, clock: Clock) -> tuple[Window, Array, Array]:
@@ -147,12 +169,13 @@ def _record(window: Window, states: Any, clock: Clock) -> tuple[Window, Array, A
     stride = (end - window.start + num_slots - 1) // num_slots
     slot = (clock.step - window.start) // stride
 
-    def write(slots: Array, values: Any) -> Array:
-        chosen = jax.vmap(ravel, -1)(clock.take(values, width, window.num_chains))
-        return lax.dynamic_update_index_in_dim(slots, chosen, slot, 0)
-
+    flat = jax.vmap(lambda *pair: jnp.stack([*map(ravel, pair)]), -1, -1)(states.position, states.gradient)
+    chosen = clock.take(flat, width, window.num_chains)
+    draws, gradients = (
+        lax.dynamic_update_index_in_dim(slots, new.T, slot, 0)
+        for slots, new in zip((window.draws, window.gradients), chosen, strict=True)
+    )
     is_over = clock.step + 1 == end
-    draws, gradients = write(window.draws, states.position), write(window.gradients, states.gradient)
     return (
         Window(jnp.where(is_over, end, window.start), window.num_chains, draws, gradients),
         slot + 1,
@@ -160,8 +183,37 @@ def _record(window: Window, states: Any, clock: Clock) -> tuple[Window, Array, A
     )
 
 
-def _refit(old: Fit, window: Window, num_filled: Array, reach: Array) -> Fit:
-    draws, gradients = (lax.collapse(slots, 0, 2) for slots in (window.draws, window.gradients))
-    is_used = jnp.arange(len(draws), dtype=np.int32) < num_filled * window.draws.shape[1]
-    new = fit_metric(draws, gradients, old.metric, is_used, reach)
-    return select(jnp.isfinite(ravel(new)).all() & (new.metric.scales > 0).all(), new, old)
+def _close_window(tuning: Tuning, num_filled: Array, is_over: Array, in_transit: Array) -> Tuning:
+    """Fit the metric if the window is over. The window stays out of the `cond`, which would copy it."""
+
+    def refit() -> Fit:
+        draws, gradients = (
+            lax.collapse(slots, 0, 2) for slots in (tuning.window.draws, tuning.window.gradients)
+        )
+        is_used = jnp.arange(len(draws), dtype=np.int32) < num_filled * tuning.window.draws.shape[1]
+        new = fit_metric(draws, gradients, tuning.fit.metric, is_used, jnp.where(in_transit, *_REACH))
+        return select(jnp.isfinite(ravel(new)).all() & (new.metric.scales > 0).all(), new, tuning.fit)
+
+    fit = lax.cond(is_over, refit, lambda: tuning.fit)
+    # A fitted metric has the target's own scale, so the searches start again from what suits a Gaussian.
+    is_reset, natural = is_over & in_transit, 0.5 * len(fit.direction) ** -0.25
+    step_size = jnp.where(is_reset, jnp.maximum(tuning.step_size, natural), tuning.step_size)
+    longest = _MAX_LENGTH * jnp.maximum(fit.width, 1)
+    length = jnp.where(is_reset, longest, jnp.minimum(tuning.length, longest))
+    return tuning._replace(fit=fit, step_size=step_size, length=length)
+
+
+def _within_limits(tuning: Tuning, progress: Array) -> Tuning:
+    """Set the jump's parameters from what has been learnt."""
+    least = float(jnp.finfo(tuning.length.dtype).tiny) ** 0.5
+    length = jnp.maximum(tuning.length, least)
+    step_size = jnp.clip(tuning.step_size, least, length)
+    most = jnp.select([progress <= _TRANSIT, progress <= _RESCUE], _MAX_STEPS[:2], _MAX_STEPS[2])
+    # Until rescue is over the veto keeps every step small, so there is no call for smaller ones.
+    needed = jnp.where(progress <= _RESCUE, 0, 3 * jnp.sqrt(tuning.roughness))
+    return tuning._replace(
+        step_size=step_size,
+        length=length,
+        num_steps=jnp.minimum(length / step_size, most.astype(length.dtype)),
+        refinement=jnp.clip(needed, _MIN_REFINEMENT, _MAX_REFINEMENT),
+    )

@@ -1,6 +1,8 @@
 """The Gibbs block whose entries are conditionally independent, and so are all updated at once."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,6 +24,11 @@ from jaxsamp.mcmc.blocks import Block, enumerated_values
 from jaxsamp.mcmc.metropolis import GradientState, annotate, as_move
 
 _ENTRIES = "jaxsamp_entries"
+
+
+def _in_line(tree: PyTree, shape: tuple[int, ...]) -> PyTree:
+    """The leading axes of entries, which have that shape, as one."""
+    return jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), tree)
 
 
 def _propose_each(jump: Any, axes: Any, noise: PyTree, current: Any, evaluate: Evaluate) -> Move:
@@ -59,8 +66,42 @@ class _ScaleAdaptation(Adaptation):
         return self.jump.replace(_scale=tuning)
 
 
+class _EntryAdaptation(Adaptation):
+    """Runs any other jump's own adaptation once for each entry."""
+
+    def __init__(self, block: "ElementwiseBlock") -> None:
+        self.block = block
+
+    def _each(self, function: Callable[..., Any], *args: Any) -> Any:
+        own = lambda jump, *args: function(jump.adaptation("metropolis"), *args)
+        return jax.vmap(own, (0 if self.block.update._is_stacked else None, *[0] * len(args)))(
+            self.block.update.jump, *args
+        )
+
+    def init(self, state: Any, num_chains: int, num_draws: int) -> PyTree:
+        return self._each(lambda own, state: own.init(state, num_chains, num_draws), state)
+
+    def update(self, tuning: PyTree, states: Any, infos: Any, clock: Clock) -> PyTree:
+        rates = infos.acceptance_rate
+        infos = infos._replace(status=jnp.broadcast_to(infos.status, rates.shape))
+        infos = _in_line(infos, rates.shape[:-1])
+        return self._each(lambda own, *args: own.update(*args, clock), tuning, states, infos)
+
+    def final(self, tuning: PyTree) -> "ElementwiseBlock":
+        jumps = self._each(lambda own, tuning: own.final(tuning), tuning)
+        return self.block.replace(update=self.block.update.replace(jump=jumps, _is_stacked=True))
+
+
 class ElementwiseBlock(Block):
     """Its info has an acceptance rate for each entry, and the worst status of any."""
+
+    @property
+    def _one_jump(self) -> Any:
+        return (
+            jax.tree.map(lambda leaf: leaf[0], self.update.jump)
+            if self.update._is_stacked
+            else self.update.jump
+        )
 
     def terms(self, position: PyTree, value: PyTree) -> Array:
         terms = jnp.asarray(self.update.terms(self.put(position, value)))
@@ -79,7 +120,7 @@ class ElementwiseBlock(Block):
         return terms, jax.tree.map(entry, self.get(position))
 
     def check_value(self, position: PyTree) -> None:
-        (terms, entry), jump = self._layout(position), self.update.jump
+        (terms, entry), jump = self._layout(position), self._one_jump
         if isinstance(jump, Enumerate):
             enumerated_values(jump, entry)
             if entry.shape != ():
@@ -95,7 +136,7 @@ class ElementwiseBlock(Block):
         terms, entry = self._layout(state.position)
         if isinstance(self.update.jump, Enumerate):
             return Noise("uniform", terms.shape, terms.dtype)
-        request = self.update.jump.noise(entry), Noise("log_uniform", (), terms.dtype)
+        request = self._one_jump.noise(entry), Noise("log_uniform", (), terms.dtype)
         return jax.tree.map(lambda noise: noise.repeated(terms.shape), request)
 
     def move(self, target: Any, noise: PyTree, position: PyTree, logdensity: Any) -> tuple[PyTree, Any, Info]:
@@ -119,15 +160,15 @@ class ElementwiseBlock(Block):
 
     def _metropolis(self, noise: PyTree, position: PyTree) -> tuple[PyTree, Any]:
         (jump_noise, log_u), jump = noise, self.update.jump
-        in_line = lambda tree: jax.tree.map(lambda x: x.reshape(log_u.size, *x.shape[log_u.ndim :]), tree)
+        in_line = functools.partial(_in_line, shape=log_u.shape)
         in_shape = lambda tree: jax.tree.map(lambda x: x.reshape(log_u.shape + x.shape[1:]), tree)
 
         current = self._states(position, self.get(position))
-        jump_axes = jax.tree.map(lambda _: None, jump)
+        jump_axes = jax.tree.map(lambda _: 0 if self.update._is_stacked else None, jump)
         if isinstance(jump, Gaussian):
             jump = jump.replace(_scale=in_line(jump._scale_like(current.position)))
             jump_axes = jump_axes.replace(_scale=0)
-        request = jump.noise(jax.tree.map(lambda leaf: leaf[0], in_line(current.position)))
+        request = self._one_jump.noise(jax.tree.map(lambda leaf: leaf[0], in_line(current.position)))
         noise_axes = jax.tree.map(lambda own: None if own.shared else 0, request)
         jump_noise = jax.tree.map(lambda own, x: x if own.shared else in_line(x), request, jump_noise)
 
@@ -137,15 +178,19 @@ class ElementwiseBlock(Block):
         return moved.position, annotate(info, move._replace(statistics=None), current)
 
     def adaptation(self) -> Adaptation | None:
-        jump = self.update.jump
-        if not (isinstance(jump, Gaussian) and jump.adapt):
+        jump = self._one_jump
+        if isinstance(jump, Enumerate) or jump.adaptation("metropolis") is None:
             return None
-        return Nested(self, "update", Nested(self.update, "jump", _ScaleAdaptation(jump)))
+        if isinstance(jump, Gaussian):
+            return Nested(self, "update", Nested(self.update, "jump", _ScaleAdaptation(jump)))
+        return _EntryAdaptation(self)
 
-    def own_state(self, target: Any, state: State) -> State:
-        return State(self.get(state.position), state.logdensity)
+    def own_state(self, target: Any, state: State) -> Any:
+        value = self.get(state.position)
+        if isinstance(self.update.jump, Gaussian):
+            return State(value, state.logdensity)
+        states = self._states(state.position, value)
+        return _in_line(states, states.logdensity.shape)
 
     def own_report(self, states: State, totals: Totals) -> Report:
-        return (
-            Report() if isinstance(self.update.jump, Enumerate) else self.update.jump.report(states, totals)
-        )
+        return Report() if isinstance(self.update.jump, Enumerate) else self._one_jump.report(states, totals)

@@ -1,5 +1,7 @@
 """The protocol of `js.extend`, used as an outsider would."""
 
+import re
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -9,7 +11,7 @@ import pytest
 
 import jaxsamp as js
 from jaxsamp.extend import Adaptation, Jump, Kernel, Move, Noise, Report, State, accept
-from tests.support import KEY
+from tests.support import KEY, assert_identical, assert_moments
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
@@ -109,6 +111,28 @@ def test_an_adaptation_pools_gradients_within_a_block_within_a_cycle(devices):
     kernel = js.cycle(js.gibbs(narrow, {"x": Fisher()}))
     trace = js.sample(KEY, kernel, {"x": 0.0}, num_chains=33, num_draws=1, devices=devices)
     np.testing.assert_allclose(trace.kernel.kernels[0].blocks["x"].scale, 0.1, rtol=0.1)
+
+
+def test_the_manuals_jump_adapts_as_a_block_over_devices_and_carries_on(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/extending.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"^```python\n(from jaxsamp import extend.*?)^sd = ", page, re.M | re.S)
+    assert not re.search(r"\._[a-z]", code)
+    exec(code, namespace := {"jnp": jnp})
+    target = lambda p: -jnp.sum(p["x"] ** 2) / 8 - 50 * jnp.sum((p["x"] - 1) ** 2) - p["y"] ** 2 / 2
+    kernel = js.gibbs(target, {"x": namespace["CrankNicolson"](2.0), "y": js.jumps.RandomWalk()})
+    call = lambda **options: js.sample(KEY, kernel, {"x": jnp.zeros(2), "y": 0.0}, devices=2, **options)
+    whole = call()
+    assert_moments(whole.position["x"], 100 / 100.25, 1 / 100.25)
+    np.testing.assert_allclose(whole.acceptance_rate["x"].mean(), 0.25, atol=0.03)
+
+    def interrupt(bar, count):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("jaxsamp.run.driver._recall_pace", lambda *_: ([50], 50))
+        patch.setattr("jaxsamp.run.progress.Progress.advance", interrupt)
+        call(checkpoint=tmp_path)
+    assert_identical(call(checkpoint=tmp_path).position, whole.position)
 
 
 def test_accept_decides_row_by_row():

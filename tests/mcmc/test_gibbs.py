@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm, poisson
+from scipy import stats
 
 import jaxsamp as js
 from jaxsamp import jumps
@@ -189,3 +190,25 @@ def test_a_failing_block_is_named(value):
 def test_bad_blocks_are_named(blocks, start, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(chain, blocks, start)
+
+
+@pytest.mark.parametrize("is_elementwise", [False, True])
+def test_fair_coins_do_not_flip_in_step(is_elementwise):
+    blocks, start = {"a": js.jumps.IntegerWalk(), "b": js.jumps.IntegerWalk()}, {"a": False, "b": False}
+    if is_elementwise:
+        blocks = {"a": js.jumps.Elementwise(js.jumps.IntegerWalk(), lambda p: jnp.zeros(4))}
+        start = {"a": np.zeros(4, bool)}
+    trace = js.sample(KEY, js.gibbs(lambda p: 0.0, blocks), start, num_draws=400, num_warmup=20)
+    coins = np.dstack(jax.tree.leaves(trace.position))
+    count = coins.shape[-1]
+    assert_mean(
+        coins.sum(-1)[..., None] == np.arange(count + 1), stats.binom.pmf(range(count + 1), count, 0.5)
+    )
+
+
+def test_a_nan_gradient_is_named_as_the_cause():
+    kernel = js.gibbs(
+        lambda p: jnp.where(p["x"] > 0, jnp.sqrt(p["x"]), 0) - p["x"] ** 2, {"x": js.jumps.Langevin()}
+    )
+    with pytest.raises(js.SamplingError, match=r"block 'x'.*its gradient is not.*jnp\.where"):
+        js.sample(KEY, kernel, {"x": -1.0})
