@@ -124,7 +124,7 @@ UPDATES = {
         jnp.searchsorted(v, KNOTS, side="right"),
         jnp.searchsorted(jnp.log(v), jnp.sqrt(v), method="compare_all"),
         jnp.searchsorted(v, 0.5, sorter=jnp.argsort(v)),
-        jax.vmap(jnp.searchsorted, (1, 0))(v * MATRIX, v),
+        jax.vmap(jnp.searchsorted, (1, 0))(v * MATRIX, v - 0.3),
         jnp.interp(0.5, jnp.cumsum(jnp.exp(v)), v),
     ),
 }
