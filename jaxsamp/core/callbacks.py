@@ -107,7 +107,9 @@ def serve(program: Callable[..., T], *args: Any) -> T:
                 desk.answers.put(function(points))
         finally:
             desk.close()
-            spare.join()
+            while not result.done():  # Left alone, it would go on calling the function in the background.
+                with contextlib.suppress(KeyboardInterrupt):
+                    result.exception()
     return result.result()
 
 

@@ -44,7 +44,11 @@ def logdensity(p):
 def test_a_random_walk_gets_every_constrained_law_and_crosses_the_cut():
     model = unconstrain(logdensity, START, CONSTRAINTS)
     kernel = js.metropolis_hastings(model.logdensity)
-    draws = js.sample(KEY, kernel, model.position, num_warmup=3000, thin=8, record=model.constrain).position
+    trace = js.sample(KEY, kernel, model.position, num_warmup=3000, thin=8, record=model.constrain)
+    draws, summary = trace.position, trace.summary()
+    angle = {key: column[summary.names.index("t")] for key, column in summary.columns.items()}
+    assert abs(angle["mean"] - 3.1) < 4.5 * angle["mcse"] < 0.03 and angle["q5"] > 0 > angle["q95"]
+    assert trace.mean["t"] == pytest.approx(angle["mean"]) and angle["sd"] == pytest.approx(0.2265, rel=0.05)
     assert_mean(draws["rate"], 3)
     assert_mean(draws["p"], [2 / 3, 4 / 3])
     assert_mean(draws["w"], ALPHA / ALPHA.sum(1, keepdims=True))
