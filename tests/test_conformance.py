@@ -84,6 +84,7 @@ KERNELS = {
     "mix": lambda: js.mix([mh(), gibbs(jumps.Exact(draw_b), "systematic")], [1, 2]),
     "iterated sir": lambda: js.iterated_sir(target, base(), 3),
     "rejection": lambda: js.rejection(js.tilt(base(), log_ratio), log_bound=0.0),
+    "concave": lambda: js.rejection(js.tilt(base(), log_ratio), bound=js.bounds.Concave()),
     "astar": lambda: js.astar(js.tilt(base(), log_ratio), bound=js.bounds.Global(0.0)),
 }
 

@@ -43,7 +43,7 @@ class Clock:
         return total / jnp.maximum(self.total(jnp.ones((), total.dtype)), 1)
 
     def take(self, values: PyTree, count: int, num_chains: Array) -> PyTree:
-        """The values of `count` of the run's `num_chains` chains, on every device. From step to step the chains take turns."""
+        """The values of `count` of the run's `num_chains` chains, on every device. The chains take turns."""
         num_here = len(self.weight)
         if self.axis is None and count == num_here:
             return values

@@ -199,7 +199,7 @@ def _close_window(tuning: Tuning, num_filled: Array, is_over: Array, in_transit:
     is_reset, natural = is_over & in_transit, 0.5 * len(fit.direction) ** -0.25
     step_size = jnp.where(is_reset, jnp.maximum(tuning.step_size, natural), tuning.step_size)
     longest = _MAX_LENGTH * jnp.maximum(fit.width, 1)
-    length = jnp.where(is_reset, longest, jnp.minimum(tuning.length, longest))
+    length = jnp.where(is_reset, _MAX_LENGTH, jnp.minimum(tuning.length, longest))
     return tuning._replace(fit=fit, step_size=step_size, length=length)
 
 
