@@ -1,27 +1,28 @@
 """`anneal`: its arguments, the loop over stages, and its result."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import Array
 
 from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_count, check_key
 from jaxsamp.core.estimate import Estimate
+from jaxsamp.core.precision import too_narrow
 from jaxsamp.core.status import SamplingError, Status, flag, warn
 from jaxsamp.core.tree import LogDensity, Node, PyTree, is_traced
 from jaxsamp.importance.weights import raise_for
 from jaxsamp.run.devices import Devices, make_mesh
 from jaxsamp.run.progress import Progress, check_progress
 from jaxsamp.tempering import assessment, smc
-from jaxsamp.tempering.movers import KernelMover, Mover, PopulationMover, population_jump
+from jaxsamp.tempering.bookkeeping import namespace, while_loop
+from jaxsamp.tempering.default_mover import DefaultMover, last_jump
+from jaxsamp.tempering.kernel_mover import KernelMover
 from jaxsamp.tempering.path import KernelFactory, Path, as_factory, take
 from jaxsamp.tempering.population import PopulationJump
+from jaxsamp.tempering.rejuvenation import Mover
 
 # Independent draws would give the mass of a mode to within 0.008.
 NUM_PARTICLES = 4096
@@ -69,52 +70,25 @@ class Outcome(NamedTuple):
     jump: PopulationJump | None
 
 
-@functools.partial(tracing.jit, static_argnames="count")
-def _finish(mover: Mover, run: smc.Run, count: int) -> tuple[Annealed, assessment.Figures]:
-    estimate, figures = assessment.assess(mover.path, run)
-    is_doubtful = functools.reduce(jnp.logical_or, [holds for holds, _ in assessment.doubts(figures)])
-    points, group = take((run.points, run.group), slice(count))
-    result = Annealed(
-        position=points.position,
-        logdensity=points.tempered(1.0),
-        group=group,
-        log_normalizer=estimate,
-        betas=run.betas,
-        num_evaluations=run.cost.astype(run.betas.dtype) * len(run.group),
-        status=jnp.maximum(run.status, flag(is_doubtful, Status.NOT_CONVERGED)),
-    )
-    return result, figures
+def _is_out_of_reach(run: smc.Run, last_cost: int, budget: int) -> bool:
+    """Whether the stages to come would cost far more than is left. β grows by a steady factor, and faster later."""
+    if run.stage < 2 or run.cost < budget // 4:
+        return False
+    before, beta = run.betas[run.stage - 1 : run.stage + 1]
+    return bool(last_cost * -np.log(beta) > 4 * (budget - int(run.cost)) * np.log(beta / before) > 0)
 
 
-@jax.jit
-def _last_jump(run: smc.Run) -> PopulationJump:
-    return population_jump(take(run.guides, 0), run.tuning)
+def _run(key: Array, mover: Mover, count: int, budget: int, bar: Progress) -> smc.Run:
+    def advance(run: smc.Run) -> smc.Run:
+        new = smc.advance(mover, run, budget)
+        if is_traced(new):
+            return new
+        cost = int(new.cost - run.cost)
+        bar.advance(cost * count)
+        bar.stage(f"annealing, β = {new.betas[new.stage]:.2g}")
+        return new._replace(status=Status.BUDGET_EXHAUSTED) if _is_out_of_reach(new, cost, budget) else new
 
-
-def _run_eagerly(mover: Mover, run: smc.Run, budget: Any, mesh: Mesh | None, bar: Progress) -> smc.Run:
-    """Return to Python after each stage, to report, to hear Ctrl-C, and to give up early."""
-    spent = 0
-    while True:
-        seen = run._replace(
-            **{name: np.asarray(getattr(run, name)) for name in ("betas", "stage", "cost", "status")}
-        )
-        betas, last = seen.betas[: seen.stage + 1], int(seen.cost) - spent
-        spent += last
-        bar.advance(last * len(run.group))
-        bar.stage(f"annealing, β = {betas[-1]:.2g}")
-        if not smc.is_running(seen):
-            break
-        # β grows by a steady factor while the particles contract, and faster later: hence the margin.
-        if (
-            spent > budget // 4
-            and len(betas) > 2
-            and last * -np.log(betas[-1]) > 4 * (budget - spent) * np.log(betas[-1] / betas[-2])
-        ):
-            seen = seen._replace(status=np.int32(Status.BUDGET_EXHAUSTED))
-            break
-        run = smc.advance(mover, run, budget, mesh)
-    _raise_for(seen)
-    return run
+    return while_loop(smc.is_running, advance, smc.start(key, mover, budget, count, bar.advance))
 
 
 def _raise_for(run: smc.Run) -> None:
@@ -152,26 +126,34 @@ def anneal_quietly(
     check_progress(progress)
     path, mesh = Path(logdensity, proposal), make_mesh(devices)
     factory = as_factory(kernel, path)
-    mover = PopulationMover(path) if factory is None else KernelMover(path, factory)
+    mover = DefaultMover(path, mesh) if factory is None else KernelMover(path, factory, mesh)
     num_particles = check_count(num_particles, "num_particles", 2 * smc.NUM_GROUPS)
     grain = math.lcm(smc.NUM_GROUPS, 2 * (mesh.size if mesh else 1))
     count = -(-num_particles // grain) * grain
-    budget = np.int32(min(max_evaluations / count, 2**30))
 
-    run = smc.start(key, mover, budget, count)
-    if is_traced(run):
-        run = lax.while_loop(smc.is_running, lambda run: smc.advance(mover, run, budget, mesh), run)
-        return Outcome(_finish(mover, run, num_particles)[0], [], None)
-    with Progress(progress, None, "annealing", " evaluations") as bar:
-        run = _run_eagerly(mover, run, budget, mesh, bar)
-    result, figures = _finish(mover, run, num_particles)
-    figures = jax.tree.map(float, figures)
-    doubts = [message.format(**figures._asdict()) for holds, message in assessment.doubts(figures) if holds]
-    if status := Status(int(run.status)):
-        doubts.insert(0, status.message)
-    betas = np.asarray(run.betas)[: int(run.stage) + 1]
-    result = result._replace(betas=betas, num_evaluations=int(run.cost) * count)
-    return Outcome(result, doubts, _last_jump(run) if factory is None else None)
+    with Progress(progress, None, "annealing", " evaluations") as bar, np.errstate(all="ignore"):
+        run = _run(key, mover, count, int(min(max_evaluations / count, 2**30)), bar)
+        if is_eager := not is_traced(run):
+            _raise_for(run)
+        estimate, figures = assessment.assess(path, run)
+    xp, checks, cost = namespace(run), assessment.doubts(figures), run.cost + (not path.is_tilt)
+    is_doubtful = xp.asarray(xp.any(xp.stack([holds for holds, _ in checks])))
+    points, group = take((run.points, run.group), slice(num_particles))
+    result = Annealed(
+        position=points.position,
+        logdensity=points.log_base + points.log_ratio,
+        group=group,
+        log_normalizer=estimate,
+        betas=run.betas[: run.stage + 1] if is_eager else run.betas,
+        status=xp.maximum(run.status, flag(is_doubtful, Status.NOT_CONVERGED)),
+    )
+    if not is_eager:
+        return Outcome(result._replace(num_evaluations=cost.astype(run.betas.dtype) * count), [], None)
+    doubts = [Status(int(run.status)).message] if run.status else []
+    doubts += [message.format(**figures._asdict()) for holds, message in checks if holds]
+    doubts += filter(None, [too_narrow(points.position)])
+    result = jax.device_put(result)._replace(num_evaluations=int(cost) * count)
+    return Outcome(result, doubts, last_jump(run.learnt) if factory is None else None)
 
 
 @tracing.entry_point

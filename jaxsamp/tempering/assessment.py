@@ -1,19 +1,17 @@
 """The error bar of an annealing, and the reasons to doubt it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsamp.core.checks import evaluate
+from jaxsamp.core import tracing
 from jaxsamp.core.estimate import Estimate
-from jaxsamp.core.tree import PyTree, is_float, matmul, ravel
-from jaxsamp.importance.batches import map_batches
-from jaxsamp.tempering.mixture import normalise
+from jaxsamp.core.tree import PyTree, is_float
+from jaxsamp.importance.weights import log_densities
+from jaxsamp.tempering.bookkeeping import as_columns, as_halves, fetch, namespace, normalise, standard_scores
 from jaxsamp.tempering.path import Path, Point
-from jaxsamp.tempering.rejuvenation import squash
 from jaxsamp.tempering.smc import NUM_GROUPS, Run
 
 # Groups of independent particles have a variance ratio of 1, and what the moves leave of the parents makes it 2 or
@@ -37,78 +35,76 @@ class Figures(NamedTuple):
         rounding: The spacing of floats at log Z.
     """
 
-    group_error: Array
-    spread: Array
-    z_ratio: Array
-    position_ratio: Array
-    leak: Array
-    rounding: Array
-    num_hits: Array
-    shift: Array
-    stuck_at: Array
+    group_error: Any
+    spread: Any
+    z_ratio: Any
+    position_ratio: Any
+    leak: Any
+    rounding: Any
+    num_hits: Any
+    shift: Any
+    stuck_at: Any
 
 
-def _position_ratio(position: PyTree, group: Array, dtype: np.dtype) -> Array:
+def _position_ratio(position: PyTree, group: Any, dtype: np.dtype) -> Any:
     """The largest F statistic of an analysis of variance."""
-    x = jax.vmap(lambda one: ravel(one, dtype))(position)
-    x = squash(x, x.mean(0, keepdims=True), x.var(0, keepdims=True))
-    x -= x.mean(0, keepdims=True)
-    members = (group[None] == np.arange(NUM_GROUPS, dtype=np.int32)[:, None]).astype(dtype)
-    between = (jnp.square(matmul(members, x)) / jnp.maximum(members.sum(1, keepdims=True), 1)).sum(0)
-    return (between / (NUM_GROUPS - 1) / (jnp.square(x).mean(0) + 1e-3)).max()
+    x = as_columns(as_halves(position), dtype).mT.reshape(len(group), -1)
+    x = standard_scores(x, x.mean(0), x.var(0))
+    x -= x.mean(0)
+    members = (group == np.arange(NUM_GROUPS)[:, None]).astype(dtype)
+    between = ((members @ x) ** 2 / members.sum(1, keepdims=True).clip(1)).sum(0)
+    return (between / (NUM_GROUPS - 1) / ((x**2).mean(0) + 1e-3)).max()
 
 
-def _leak(path: Path, points: Point) -> Array:
+@tracing.jit
+def _log_densities(path: Path, position: PyTree) -> tuple[Array, Array]:
+    return log_densities(path.logdensity, path.proposal, position)
+
+
+def _leak(path: Path, points: Point) -> Any:
     """How often a difference jump on the target would be accepted at a point that the proposal cannot reach."""
-    count = len(points.log_ratio)
+    xp, count = namespace(points), len(points.log_ratio)
 
-    def jump(leaf: Array) -> Array:
+    def jump(leaf: Any) -> Any:
         if not is_float(leaf):
             return leaf
-        lengths = np.resize(np.geomspace(0.01, 1, 7, dtype=leaf.dtype), count).reshape(
-            -1, *[1] * (leaf.ndim - 1)
-        )
-        return leaf + lengths * (jnp.roll(leaf, count // 3, 0) - jnp.roll(leaf, -count // 3, 0))
+        lengths = np.resize(np.geomspace(0.01, 1, 7, dtype=leaf.dtype), count)
+        return leaf + (lengths * (xp.roll(leaf, count // 3, 0) - xp.roll(leaf, -count // 3, 0)).T).T
 
-    proposed = jax.tree.map(jump, points.position)
-    is_outside = jax.vmap(path.proposal.log_prob)(proposed) == -jnp.inf
-
-    def measure() -> Array:
-        change = map_batches(lambda x: evaluate(path.logdensity, x), proposed) - points.tempered(1.0)
-        return jnp.where(is_outside & (change > -jnp.inf), jnp.exp(jnp.minimum(change, 0)), 0).mean()
-
-    return lax.cond(is_outside.any(), measure, lambda: jnp.zeros((), points.log_ratio.dtype))
+    log_target, log_base = fetch(_log_densities(path, jax.tree.map(jump, points.position)))
+    rates = xp.exp(xp.minimum(log_target - points.log_base - points.log_ratio, 0))
+    return xp.where((log_base == -np.inf) & (rates > 0), rates, 0).mean()
 
 
 def assess(path: Path, run: Run) -> tuple[Estimate, Figures]:
     """log Z is the log of the groups' mean Z, which is unbiased where the mean of their logs is not."""
-    record, dtype = run.record, run.log_z.dtype
+    xp, record, dtype = namespace(run), run.record, run.log_z.dtype
     shares, log_total = normalise(run.log_z)
-    is_alive = run.log_z > -jnp.inf
-    logs = jnp.where(is_alive, run.log_z, log_total) - log_total
-    spread = jnp.sqrt(jnp.square(jnp.where(is_alive, logs - logs.mean(), 0)).sum() / (NUM_GROUPS - 1))
+    is_alive = run.log_z > -xp.inf
+    logs = xp.where(is_alive, run.log_z, log_total) - log_total
+    spread = xp.sqrt(xp.square(xp.where(is_alive, logs - logs.mean(), 0)).sum() / (NUM_GROUPS - 1))
     # The delta method is too small when Z is skewed, and either estimate is when the groups agree by luck.
-    by_delta = jnp.square(shares - 1 / NUM_GROUPS).sum() * (NUM_GROUPS / (NUM_GROUPS - 1))
-    variance = jnp.maximum(by_delta, jnp.square(spread) / NUM_GROUPS)
-    rounding = float(jnp.finfo(dtype).eps) * (4 + jnp.abs(jnp.where(is_alive.any(), log_total, 0)))
-    least = record.variance + jnp.square(rounding)
+    by_delta = xp.square(shares - 1 / NUM_GROUPS).sum() * (NUM_GROUPS / (NUM_GROUPS - 1))
+    variance = xp.maximum(by_delta, xp.square(spread) / NUM_GROUPS)
+    rounding = float(xp.finfo(dtype).eps) * (4 + xp.abs(xp.where(is_alive.any(), log_total, 0)))
+    least = record.variance + xp.square(rounding)
     figures = Figures(
-        group_error=jnp.sqrt(jnp.maximum(variance, least)),
+        group_error=xp.sqrt(xp.maximum(variance, least)),
         spread=spread,
         z_ratio=variance / least,
         position_ratio=_position_ratio(run.points.position, run.group, dtype),
-        leak=jnp.zeros((), dtype) if path.is_tilt else _leak(path, run.points),
+        leak=xp.zeros((), dtype) if path.is_tilt else _leak(path, run.points),
         rounding=rounding,
         num_hits=record.num_hits,
         shift=record.shift,
         stuck_at=record.stuck_at,
     )
     return Estimate(
-        log_total - float(np.log(NUM_GROUPS)), jnp.hypot(figures.group_error, record.shift)
+        log_total - float(np.log(NUM_GROUPS)), xp.hypot(figures.group_error, record.shift)
     ), figures
 
 
-def doubts(f: Figures) -> list[tuple[Array, str]]:
+def doubts(f: Figures) -> list[tuple[Any, str]]:
     """Whether each doubt holds, and its message, which has fields for the figures. Causes come before effects."""
     return [
         (

@@ -1,126 +1,122 @@
-"""A mixture of normals, fitted to particles by expectation-maximisation."""
+"""A mixture of normals, fitted to particles by expectation-maximisation.
 
-from typing import NamedTuple
+Any leading axes hold separate mixtures. Points are the columns of a (coordinate, point) array.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-_MAX_COMPONENTS = 32
+from jaxsamp.tempering.bookkeeping import namespace, normalise, product, repeat
+
+# A jump's cost grows as components × dimension, so that is limited too.
+_MAX_COMPONENTS, _MAX_NUMBERS = 32, 256
 # With this many points for each dimension, the noise in a component's covariance costs it about half a nat.
 _POINTS_PER_DIMENSION = 12
 # Few are needed, since one of the two starts is the last stage's fit.
-_NUM_ITERATIONS = 4
+_NUM_ITERATIONS = 3
 # The width of a seed, in standard deviations of all the points: so narrow that each point joins the nearest.
 _SEED_WIDTH = 0.03
 
 
-def _einsum(subscripts: str, *operands: Array) -> Array:
-    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+def resolution(centres: Any) -> Any:
+    """The least width. Draws from anything narrower would be rounded, and no longer have its density."""
+    info = np.finfo(centres.dtype)
+    return 4 * info.eps * abs(centres) + info.tiny**0.4
 
 
 class Mixture(NamedTuple):
-    """Components on the first axis. `factors` are Cholesky factors, and `inverses` their inverses."""
+    """`factors` are square roots of the covariances. A height is a weight over the determinant of a factor."""
 
-    log_weights: Array
-    means: Array
-    factors: Array
-    inverses: Array
+    weights: Any
+    log_heights: Any
+    means: Any
+    factors: Any
+    inverses: Any
 
     @classmethod
-    def diagonal(cls, log_weights: Array, means: Array, scales: Array) -> "Mixture":
-        scales = jnp.maximum(scales, _resolution(means))[:, :, None]
-        eye = jnp.eye(means.shape[1], dtype=means.dtype)[None]
-        return cls(log_weights, means, eye * scales, eye / scales)
+    def diagonal(cls, weight: float, means: Any, scales: Any) -> "Mixture":
+        xp = namespace(means, scales)
+        scales, eye = xp.maximum(scales, resolution(means)), np.eye(means.shape[-1], dtype=means.dtype)
+        weights = xp.full(scales.shape[:-1], weight, means.dtype)
+        log_heights = xp.log(weights) - xp.log(scales).sum(-1)
+        means = xp.broadcast_to(means, scales.shape)
+        return cls(weights, log_heights, means, eye * scales[..., None], eye / scales[..., None])
 
-    def whiten(self, x: Array) -> tuple[Array, Array]:
-        """`x` in each component's standard units, and the log of each weight × density, up to one constant."""
-        z = _einsum("kij,kj->ki", self.inverses, x[None] - self.means)
-        log_heights = self.log_weights + jnp.log(_diagonals(self.inverses)).sum(1)
-        return z, log_heights - jnp.square(z).sum(1) / 2
+    def whiten(self, points: Any) -> tuple[Any, Any]:
+        """The points in each component's standard units, and the log of weight × density, up to one constant."""
+        z = product(self.inverses, points[..., None, :, :] - self.means[..., None])
+        return z, self.log_heights[..., None] - (z * z).sum(-2) / 2
 
-    def colour(self, z: Array) -> Array:
-        """The point that has the standard units `z`, for each component."""
-        return self.means + _einsum("kij,j->ki", self.factors, z)
-
-
-def _diagonals(matrices: Array) -> Array:
-    return jnp.where(np.eye(matrices.shape[-1], dtype=bool)[None], matrices, 0).sum(-1)
+    def colour(self, z: Any) -> Any:
+        """The points that have the standard units `z`, in each component."""
+        return self.means[..., None] + product(self.factors, z[..., None, :, :])
 
 
-def _resolution(means: Array) -> Array:
-    """The least width. Draws from a narrower normal would be rounded, and no longer have its density."""
-    info = jnp.finfo(means.dtype)
-    return 4 * float(info.eps) * jnp.abs(means) + float(info.tiny) ** 0.4
+def num_components(num_points: int, dimension: int) -> int:
+    """As many as the points can support, which may be none."""
+    count = num_points // (_POINTS_PER_DIMENSION * dimension)
+    return count and max(2, min(count, _MAX_COMPONENTS, _MAX_NUMBERS // dimension))
 
 
-def normalise(log_terms: Array) -> tuple[Array, Array]:
-    """The terms as shares of their sum, and the log of that sum."""
-    peak = jnp.maximum(log_terms.max(), jnp.finfo(log_terms.dtype).min)
-    terms = jnp.exp(log_terms - peak)
-    total = jnp.maximum(terms.sum(), 1)
-    return terms / total, peak + jnp.log(total)
-
-
-def blank(num_points: int, dimension: int, dtype: np.dtype) -> Mixture | None:
-    """A mixture with as many components as the points can support, or None if they are too few for any."""
-    count = min(num_points // (_POINTS_PER_DIMENSION * dimension), _MAX_COMPONENTS)
-    if not count:
-        return None
-    means = jnp.zeros((max(count, 2), dimension), dtype)
-    return Mixture.diagonal(means[:, 0], means, means + 1)
-
-
-def _seed(points: Array, scales: Array, uniforms: Array, count: int) -> Mixture:
+def _seed(points: Any, scales: Any, waits: Any, count: int) -> Mixture:
     """k-means++ (Arthur and Vassilvitskii 2007): each seed is drawn by its squared distance from the others."""
-    waits = -jnp.log(uniforms)
+    xp = namespace(points, waits)
 
-    def add(nearest: Array, _: None) -> tuple[Array, Array]:
-        seed = points[:, jnp.argmax(nearest / waits)]
-        return jnp.minimum(nearest, jnp.square((points - seed[:, None]) / scales[:, None]).sum(0)), seed
+    def add(index: Any, loop: tuple[Any, Any]) -> tuple[Any, Any]:
+        nearest, means = loop
+        seed = xp.take_along_axis(points, (nearest / waits).argmax(-1)[..., None, None], -1)
+        distances = xp.square((points - seed) / scales[..., None]).sum(-2)
+        return xp.minimum(nearest, distances), xp.where(np.arange(count)[:, None] == index, seed.mT, means)
 
-    _, means = lax.scan(add, jnp.full_like(waits, 1e10), length=count)
-    return Mixture.diagonal(jnp.zeros(count, points.dtype), means, _SEED_WIDTH * scales[None])
+    means = xp.zeros((*scales.shape[:-1], count, scales.shape[-1]), points.dtype)
+    _, means = repeat(count, add, (xp.full_like(points[..., 0, :], 1e10), means))
+    return Mixture.diagonal(1 / count, means, _SEED_WIDTH * scales[..., None, :])
 
 
-def _maximise(old: Mixture, points: Array, shares: Array) -> Mixture:
+def _maximise(old: Mixture, points: Any, shares: Any) -> Mixture:
     """The mixture for these (component, point) shares. Small components lean on the pooled covariance."""
-    dimension, dtype = len(points), points.dtype
-    counts = shares.sum(1) + 1e-3
-    means = (_einsum("kn,in->ki", shares, points) + 1e-3 * old.means) / counts[:, None]
-    offsets = (points[None] - means[:, :, None]) * jnp.sqrt(shares)[:, None]
-    scatter = _einsum("kin,kjn->kij", offsets, offsets)
-    pooled = scatter.sum(0, keepdims=True) / counts.sum()
-    floor = jnp.square(_resolution(means))
+    xp, (dimension, num_points) = namespace(shares), points.shape[-2:]
+    diagonal = lambda matrices: xp.diagonal(matrices, axis1=-2, axis2=-1)
+    counts = shares.sum(-1, keepdims=True) + 1e-3
+    means = (product(shares, points.mT) + 1e-3 * old.means) / counts
+    offsets = points[..., None, :, :] - means[..., None]
+    scatter = product(offsets * shares[..., None, :], offsets.mT)
+    pooled, floor = scatter.sum(-3, keepdims=True) / num_points, xp.square(resolution(means))
 
-    # The prior has the pooled shape, shrunk to fit inside the component, and the weight of 2d points.
-    own = _diagonals(scatter) / counts[:, None]
-    prior = 2 * dimension * (own / (_diagonals(pooled) + floor)).min(1)
-    # A few copies of one particle would otherwise make a spike.
-    prior += 2 * dimension * jnp.exp(-counts / 4)
-    covariances = (scatter + prior[:, None, None] * pooled) / (counts + 2 * dimension)[:, None, None]
-    jitter = floor + 8 * dimension * float(jnp.finfo(dtype).eps) * _diagonals(covariances)
-    eye = jnp.broadcast_to(np.eye(dimension, dtype=dtype), covariances.shape)
-    factors = lax.linalg.cholesky(covariances + eye * jitter[:, :, None], symmetrize_input=False)
-    inverses = lax.linalg.triangular_solve(factors, eye, left_side=True, lower=True)
-    return Mixture(jnp.log(counts / points.shape[1]), means, factors, inverses)
+    # The prior has the pooled shape, shrunk to fit inside the component, and the weight of 2d points. It is not
+    # shrunk for a few points, which may be copies of one particle.
+    prior = (diagonal(scatter) / counts / (diagonal(pooled) + floor)).min(-1, keepdims=True) + xp.exp(
+        -counts / 4
+    )
+    covariances = (scatter + 2 * dimension * prior[..., None] * pooled) / (counts + 2 * dimension)[..., None]
+
+    # Symmetric roots of the correlations give like components like axes, and cannot fail as Cholesky's can.
+    scales = xp.sqrt(xp.nan_to_num(diagonal(covariances) + floor))
+    values, axes = xp.linalg.eigh(xp.nan_to_num(covariances / scales[..., None] / scales[..., None, :]))
+    least = xp.maximum(floor / scales**2, 2 * dimension * np.finfo(points.dtype).eps).max(-1, keepdims=True)
+    roots = xp.sqrt(xp.maximum(values, least))
+    factors = scales[..., None] * product(axes * roots[..., None, :], axes.mT)
+    inverses = product(axes / roots[..., None, :], axes.mT) / scales[..., None, :]
+    weights = counts[..., 0] / num_points
+    return Mixture(weights, xp.log(weights) - xp.log(scales * roots).sum(-1), means, factors, inverses)
 
 
-def fit(previous: Mixture, points: Array, scales: Array, uniforms: Array) -> Mixture:
-    """The better of two fits to the (coordinate, point) array: from the `previous` mixture, and from new seeds.
+def fit(previous: Mixture, points: Any, scales: Any, waits: Any) -> Mixture:
+    """The better of two fits: from the `previous` mixture, and from new seeds, which exponential `waits` pick.
 
     The first follows modes that part slowly in many dimensions, and the second finds many that part at once.
     """
+    xp = namespace(previous, points)
 
-    def iterate(_: Array, loop: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
-        mixture = loop[0]
-        shares, log_densities = jax.vmap(lambda x: normalise(mixture.whiten(x)[1]), -1, -1)(points)
-        return _maximise(mixture, points, shares), log_densities.mean()
+    def iterate(_: Any, loop: tuple[Mixture, Any]) -> tuple[Mixture, Any]:
+        shares, log_densities = normalise(loop[0].whiten(points)[1], -2)
+        # Subnormal shares would slow the products down many times.
+        return _maximise(loop[0], points, xp.where(shares > 1e-6, shares, 0)), log_densities.mean(-1)
 
-    def improve(start: Mixture) -> tuple[Mixture, Array]:
-        return lax.fori_loop(0, _NUM_ITERATIONS, iterate, (start, jnp.zeros((), points.dtype)))
-
-    seeded = _seed(points, scales, uniforms, len(previous.means))
-    fits, scores = jax.vmap(improve)(jax.tree.map(lambda *pair: jnp.stack(pair), previous, seeded))
-    return jax.tree.map(lambda pair: jnp.where(scores[0] > scores[1], pair[0], pair[1]), fits)
+    seeded = _seed(points, scales, waits, previous.weights.shape[-1])
+    starts = jax.tree.map(lambda *pair: xp.stack(pair), previous, seeded)
+    fits, scores = repeat(_NUM_ITERATIONS, iterate, (starts, starts.weights[..., 0]))
+    better = lambda pair: xp.where((scores[0] > scores[1]).T, pair[0].T, pair[1].T).T
+    return jax.tree.map(better, fits)

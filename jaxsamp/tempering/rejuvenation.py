@@ -1,179 +1,174 @@
 """Moving resampled particles until they have forgotten their parents.
 
 The features of a particle are its coordinates, its log r, and the weight that one more step of β would give it. The
-memory of a feature is its regression on the parent's, which falls from 1 to 0. Within this file every array of
-particles is (half, ..., particle), since XLA vectorises over the last axis.
+memory of a feature is its regression on the parent's, which falls from 1 to 0. While particles move, their arrays are
+(half, ..., particle).
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
-from jaxsamp.core.kernel import as_info
-from jaxsamp.core.noise import Noise, NoisePlan
-from jaxsamp.core.tree import PyTree, ravel
+from jaxsamp.core.tree import Node, PyTree
 from jaxsamp.run.devices import AXIS
-from jaxsamp.tempering.movers import Mover, Step
-from jaxsamp.tempering.path import Point, take
+from jaxsamp.tempering.bookkeeping import as_columns, as_halves, namespace, standard_scores, while_loop
+from jaxsamp.tempering.path import Path, Point
 
 # The memory that may remain. At 0.3 it doubles the variance of log Z, and more moves would cost more than more
 # particles. The last particles are the user's draws, and should be nearly independent.
-_ENOUGH, _ENOUGH_AT_END = 0.3, 0.1
+_ENOUGH, _ENOUGH_AT_END = 0.25, 0.1
 # Progress is reviewed after this many moves, and at each doubling. A feature is given up if, at its present pace,
 # all the moves allowed would not lower its memory by this much. Such is the mode, for a kernel that stays in one.
 _FIRST_REVIEW, _LEAST_PROGRESS = 16, 0.25
-# Normals are made for two steps at once.
-_BLOCK = 2
 
 
-class Task(NamedTuple):
-    """At most `limit` moves at `beta`, which has just grown by `increment`, on the noise of `seed` for `stage`."""
+class Stage(NamedTuple):
+    """The `beta` to move at, and the stream of noise, which is number `index` of `seed`."""
 
-    beta: Array
-    increment: Array
-    limit: Array
-    seed: Array
-    stage: Array
+    beta: Any
+    seed: Any
+    index: Any
+
+
+class Step(NamedTuple):
+    """The particles after `num_moves` more moves. `log_ratio` may be rough, and `infos` are the mover's own."""
+
+    states: Any
+    log_ratio: Any
+    status: Any
+    num_moves: Any
+    infos: Any = None
+
+
+class Mover(Node):
+    """A kernel for every β, and how it is tuned. What it has `learnt` passes from stage to stage."""
+
+    _static = ("mesh",)
+
+    path: Path
+    mesh: Mesh | None
+    # Evaluations of the target for each particle in each stage, besides the moves.
+    overhead = 0
+
+    def start(self, points: Point, uniforms: Any) -> PyTree:
+        """What is learnt before the first stage. There is a uniform number for each point."""
+        raise NotImplementedError
+
+    def enter(self, stage: Stage, learnt: PyTree, points: Point) -> tuple[PyTree, Any]:
+        """Learn from particles that have just been resampled, and make the kernel's states at them."""
+        raise NotImplementedError
+
+    def move(self, stage: Stage, learnt: PyTree, states: Any, done: Any) -> Step:
+        """One move or a few, after `done` others."""
+        raise NotImplementedError
+
+    def learn(self, learnt: PyTree, step: Step, change: Any) -> PyTree:
+        """Learn from a step, and how much it changed each feature, from 0 to about 1."""
+        return learnt
+
+    def leave(self, states: Any) -> Point:
+        raise NotImplementedError
+
+
+def each(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of one particle, as one of all."""
+    return jax.vmap(jax.vmap(function, -1, -1))
+
+
+def on_devices(
+    function: Callable[[PyTree, PyTree], PyTree], mesh: Mesh | None, common: PyTree, particles: PyTree
+) -> PyTree:
+    """`function(common, particles)`, with the particles shared among the devices. It returns arrays of them."""
+    if mesh is None:
+        return function(common, particles)
+    move = lambda tree, *axes: jax.tree.map(lambda leaf: jnp.moveaxis(leaf, *axes), tree)
+    share = lambda common, particles: move(function(common, move(particles, 0, -1)), -1, 0)
+    specs: Any = dict(in_specs=(PartitionSpec(), PartitionSpec(AXIS)), out_specs=PartitionSpec(AXIS))
+    return move(
+        jax.shard_map(share, mesh=mesh, check_vma=False, **specs)(common, move(particles, -1, 0)), 0, -1
+    )
 
 
 class Moved(NamedTuple):
-    """`memory` is that of each feature at the end, and `is_frozen` marks those that hardly any particle changed."""
+    """`is_stuck` says that log r is still the parent's, or that hardly any particle changed some coordinate."""
 
     points: Point
-    tuning: PyTree
-    num_moves: Array
-    memory: Array
-    is_frozen: Array
-    status: Array
+    learnt: PyTree
+    num_moves: Any
+    is_stuck: Any
+    status: Any
 
 
 class _Loop(NamedTuple):
     states: Any
-    features: Array
-    tuning: PyTree
-    num_moves: Array
-    status: Array
-    memory: Array
-    reviewed: Array
-    is_hopeless: Array
-
-
-def squash(values: Array, mean: Array, variance: Array) -> Array:
-    """Standard scores, clipped so that a few outliers cannot decide a statistic."""
-    return jnp.clip((values - mean) * lax.rsqrt(variance + jnp.finfo(values.dtype).tiny), -4, 4)
-
-
-def _move(mover: Mover, task: Task, guides: PyTree, tuning: PyTree, points: Point, axis: str | None) -> Moved:
-    """One device's share of the particles."""
-    beta, width = task.beta, points.log_ratio.shape[1]
-    num_devices = 1 if axis is None else lax.axis_size(axis)
-    first = np.uint32(0) if axis is None else (lax.axis_index(axis) * 2 * width).astype(np.uint32)
-    across = lambda reduce, value: value if axis is None else reduce(value, axis)
-    total = lambda values: across(lax.psum, values.sum((0, -1)))
-    mean = lambda values: total(values) / (2 * width * num_devices)
-    each = lambda function: jax.vmap(jax.vmap(function, -1, -1))
-
-    def apply(function: Any, tuning: PyTree, plan: NoisePlan, rows: list[Array], arguments: PyTree) -> Any:
-        """`function(kernel, noise, argument)` for every particle."""
-
-        def half(guide: PyTree, rows: list[Array], arguments: PyTree) -> Any:
-            kernel = mover.kernel(beta, guide, tuning)
-            one = lambda rows, argument: function(kernel, plan.unpack(rows), argument)
-            return jax.vmap(one, (plan.chain_axes, -1), -1)(rows, arguments)
-
-        # Neighbours in the noise go to the two halves, so a particle has the same numbers on any device.
-        rows = [
-            row if at is None else row.reshape(-1, width, 2)
-            for row, at in zip(rows, plan.chain_axes, strict=True)
-        ]
-        return jax.vmap(half, (0, plan.chain_axes, 0))(guides, rows, arguments)
-
-    def draw(plan: NoisePlan, step: Array) -> list[Array]:
-        return plan.block(
-            task.seed, (task.stage.astype(np.uint32), step.astype(np.uint32)), _BLOCK, first, 2 * width
-        )
-
-    keys = NoisePlan(Noise("key"))
-    enter = lambda kernel, key, point: mover.enter(kernel, beta, point, key)
-    states = apply(enter, tuning, keys, keys.rows(draw(keys, jnp.int32(-_BLOCK)), jnp.int32(0)), points)
-    example = jax.tree.map(lambda leaf: leaf[0, ..., 0], states)
-    plan = NoisePlan(mover.kernel(beta, take(guides, 0), tuning).noise(example))
-    peak = across(lax.pmax, points.log_ratio.max())
-
-    def raw_features(position: PyTree, log_ratio: Array) -> Array:
-        log_weight = task.increment * (log_ratio - peak)
-        return ravel((position, log_weight, jnp.exp(jnp.minimum(log_weight, 0))), beta.dtype)
-
-    raw = each(raw_features)(points.position, points.log_ratio)
-    centre = mean(raw)[None, :, None]
-    variance = mean(jnp.square(raw - centre))[None, :, None]
-    parents = squash(raw, centre, variance)
-    centred = parents - mean(parents)[None, :, None]
-    spread = mean(jnp.square(centred))
-    # A feature that all parents share cannot be remembered. Log weights that differ by rounding count as shared.
-    varies = (spread > 1e-3) & (
-        variance.ravel() > np.array([0] * (len(spread) - 2) + [1e-6] * 2, spread.dtype)
-    )
-    spread = jnp.where(varies, spread, 1)
-
-    def move(noise: list[Array], index: Array, loop: _Loop) -> _Loop:
-        transition = lambda kernel, noise, state: kernel.transition(noise, state)
-        states, infos = apply(transition, loop.tuning, plan, plan.rows(noise, index), loop.states)
-        raw = each(lambda state: raw_features(state.position, mover.log_ratio(beta, state)))(states)
-        features = squash(raw, centre, variance)
-        change = jnp.where(varies, mean(jnp.square(features - loop.features)) / (2 * spread), 1)
-        return loop._replace(
-            states=states,
-            features=features,
-            tuning=mover.learn(loop.tuning, Step(states, infos, change, total, axis)),
-            status=jnp.maximum(loop.status, each(lambda info: as_info(info).status)(infos)),
-        )
-
-    def block(loop: _Loop) -> _Loop:
-        loop = lax.fori_loop(
-            np.int32(0), np.int32(_BLOCK), functools.partial(move, draw(plan, loop.num_moves)), loop
-        )
-        count = loop.num_moves + _BLOCK
-        memory = jnp.where(varies, mean(centred * loop.features) / spread, 0)
-        is_review = (count >= _FIRST_REVIEW) & (count & (count - 1) == 0)
-        progress = (loop.reviewed - memory) * (2 * task.limit / count).astype(memory.dtype)
-        return loop._replace(
-            num_moves=count,
-            memory=memory,
-            reviewed=jnp.where(is_review, memory, loop.reviewed),
-            is_hopeless=jnp.where(is_review, progress < _LEAST_PROGRESS, loop.is_hopeless),
-        )
-
-    # A memory is measured to within about 1 / √(particles).
-    enough = jnp.where(beta < 1, _ENOUGH, _ENOUGH_AT_END) + 2 * (2 * width * num_devices) ** -0.5
-    goes_on = lambda loop: (loop.num_moves < task.limit) & ((loop.memory > enough) & ~loop.is_hopeless).any()
-    ones, status = jnp.ones_like(spread), jnp.zeros((2, width), np.int32)
-    loop = _Loop(states, parents, tuning, np.int32(0), status, ones, jnp.inf * ones, ones < 0)
-    loop = lax.while_loop(goes_on, block, loop)
-    is_frozen = varies & (mean((loop.features == parents).astype(spread.dtype)) > 0.9)
-    status = across(lax.pmax, loop.status.max())
-    return Moved(each(mover.leave)(loop.states), loop.tuning, loop.num_moves, loop.memory, is_frozen, status)
+    learnt: PyTree
+    features: Any
+    memory: Any
+    num_moves: Any
+    status: Any
+    reviewed_at: Any
+    reviewed: Any
+    is_hopeless: Any
 
 
 def rejuvenate(
-    mover: Mover, task: Task, guides: PyTree, tuning: PyTree, points: Point, mesh: Mesh | None
+    mover: Mover, stage: Stage, learnt: PyTree, points: Point, increment: Any, limit: Any
 ) -> Moved:
-    """Move `points`, which lie on the leading axis."""
-    halves = jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(2, -1, *leaf.shape[1:]), 1, -1), points)
-    move: Any = functools.partial(_move, axis=mesh and AXIS)
-    if mesh is not None:
-        whole = PartitionSpec()
-        split = jax.tree.map(lambda leaf: PartitionSpec(*[None] * (leaf.ndim - 1), AXIS), halves)
-        specs: Any = dict(in_specs=(*[whole] * 4, split), out_specs=Moved(split, *[whole] * 5))
-        move = jax.shard_map(move, mesh=mesh, check_vma=False, **specs)
-    moved = move(mover, task, guides, tuning, halves)
-    if mesh is not None:
-        moved = lax.with_sharding_constraint(moved, NamedSharding(mesh, PartitionSpec()))
-    return moved._replace(
-        points=jax.tree.map(lambda leaf: lax.collapse(jnp.moveaxis(leaf, -1, 1), 0, 2), moved.points)
+    """Move `points`, which lie on the leading axis, at most about `limit` times. β has just grown by `increment`."""
+    count, dtype, peak = len(points.log_ratio), points.log_ratio.dtype, points.log_ratio.max()
+    halves = as_halves(points)
+    mean = lambda values: values.sum(-1, keepdims=True).sum(0) / count
+
+    def measure(position: PyTree, log_ratio: Any) -> Any:
+        xp, log_weight = namespace(position, log_ratio), increment * (log_ratio - peak)
+        return as_columns((position, log_weight, xp.exp(xp.minimum(log_weight, 0))), dtype)
+
+    raw = measure(halves.position, halves.log_ratio)
+    centre = mean(raw)
+    variance = mean((raw - centre) ** 2)
+    parents = standard_scores(raw, centre, variance)
+    centred = parents - mean(parents)
+    spread = mean(centred**2)
+    # A feature that all parents share cannot be remembered. Weights that differ by rounding count as shared.
+    varies = (spread > 1e-3) & (variance > np.array([0] * (len(spread) - 2) + [1e-6] * 2, dtype)[:, None])
+    spread += 1e-6
+
+    def move(loop: _Loop) -> _Loop:
+        step = mover.move(stage, loop.learnt, loop.states, loop.num_moves)
+        xp, num_moves = namespace(step, loop), loop.num_moves + step.num_moves
+        features = standard_scores(measure(step.states.position, step.log_ratio), centre, variance)
+        change = xp.where(varies, mean((features - loop.features) ** 2) / (2 * spread), 1)
+        memory = xp.where(varies, mean(centred * features) / spread, 0)
+        is_review = num_moves >= xp.maximum(2 * loop.reviewed_at, _FIRST_REVIEW)
+        progress = (loop.reviewed - memory) * limit / (num_moves - loop.reviewed_at)
+        return _Loop(
+            step.states,
+            mover.learn(loop.learnt, step, change[:, 0]),
+            features,
+            memory,
+            num_moves,
+            xp.maximum(loop.status, step.status.max()),
+            xp.where(is_review, num_moves, loop.reviewed_at),
+            xp.where(is_review, memory, loop.reviewed),
+            xp.where(is_review, progress < _LEAST_PROGRESS, loop.is_hopeless),
+        )
+
+    # A memory is measured to within about 1 / √count.
+    enough = namespace(stage).where(stage.beta < 1, _ENOUGH, _ENOUGH_AT_END) + 2 / count**0.5
+    goes_on = lambda loop: (loop.num_moves < limit) & ((loop.memory > enough) & ~loop.is_hopeless).any()
+    learnt, states = mover.enter(stage, learnt, halves)
+    ones, zero = np.ones(spread.shape, dtype), np.int32(0)
+    loop = while_loop(
+        goes_on, move, _Loop(states, learnt, parents, ones, zero, zero, zero, np.inf * ones, ones < 0)
+    )
+
+    is_frozen = (loop.memory > 0.99) & (mean((loop.features == parents).astype(dtype)) > 0.9)
+    join = lambda leaf: namespace(leaf).moveaxis(leaf, -1, 1).reshape(count, *leaf.shape[1:-1])
+    points = jax.tree.map(join, mover.leave(loop.states))
+    return Moved(
+        points, loop.learnt, loop.num_moves, (loop.memory[-2, 0] > 0.9) | is_frozen.any(), loop.status
     )

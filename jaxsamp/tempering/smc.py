@@ -4,29 +4,26 @@ The particles are in groups that are resampled apart, so each group gives its ow
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import Array
 
 from jaxsamp.core import random, tracing
-from jaxsamp.core.fusion import select_rows
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import PyTree, size
 from jaxsamp.importance.batches import map_batches
 from jaxsamp.importance.resampling import systematic
-from jaxsamp.tempering.mixture import normalise
-from jaxsamp.tempering.movers import Mover
+from jaxsamp.tempering.bookkeeping import as_halves, fetch, namespace, normalise, repeat, while_loop
 from jaxsamp.tempering.path import Path, Point, take
-from jaxsamp.tempering.rejuvenation import Task, rejuvenate
+from jaxsamp.tempering.rejuvenation import Mover, Stage, rejuvenate
 
 # Enough for a steady error bar: Student's t with 15 degrees of freedom passes 4 once in 900 times.
 NUM_GROUPS = 16
 # The weights of each step keep this share of the effective sample size.
-_ESS = 0.6
+_ESS = 0.7
 # A normal target in 100 dimensions, a million times narrower than the proposal, takes under 400.
 MAX_STAGES = 1000
 # Where the target is zero on most of the proposal, the first draws are repeated until this share of the particles
@@ -46,182 +43,170 @@ class Record(NamedTuple):
         stuck_at: The first β at which the particles stopped moving, or 0.
     """
 
-    num_hits: Array
-    variance: Array
-    shift: Array
-    stuck_at: Array
+    num_hits: Any
+    variance: Any
+    shift: Any
+    stuck_at: Any
 
 
 class Run(NamedTuple):
-    """The state between stages. `log_z` is each group's, and `cost` counts evaluations for each particle."""
+    """The state between stages.
+
+    `log_z` is each group's, `cost` counts evaluations for each particle, and `offsets` are random, for resampling.
+    """
 
     points: Point
-    group: Array
-    log_z: Array
-    betas: Array
-    stage: Array
-    guides: PyTree
-    tuning: PyTree
-    seed: Array
-    cost: Array
-    status: Array
+    group: Any
+    log_z: Any
+    betas: Any
+    stage: Any
+    learnt: PyTree
+    seed: Any
+    offsets: Any
+    cost: Any
+    status: Any
     record: Record
 
 
-def _by_group(values: Array) -> Array:
+def _by_group(values: Any) -> Any:
     return values.reshape(NUM_GROUPS, -1)
 
 
-def _draw_inside(key: Array, path: Path, count: int, max_rounds: Array) -> tuple[Point, Array, Array, Array]:
-    """Draws of the proposal, the hits of the target's support in each slot, the number of rounds, and a status."""
-
-    def draw(round: Array) -> Point:
-        return map_batches(path.point, path.proposal.sample(jax.random.fold_in(key, round), count))
-
-    def again(loop: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
-        points, hits, rounds, status = loop
-        new = draw(rounds)
-        flags = (
-            flag(jnp.isnan(new.log_ratio), Status.NAN_PROPOSAL),
-            flag(new.log_ratio == jnp.inf, Status.INFINITE_DENSITY),
-            flag(~jnp.isfinite(new.log_base), Status.INVALID_PARAMETER),
-        )
-        is_hit = jnp.isfinite(new.log_ratio)
-        status = jnp.maximum(status, functools.reduce(jnp.maximum, flags).max())
-        return select_rows(is_hit, new, points), hits + is_hit.astype(hits.dtype), rounds + 1, status
-
-    def goes_on(loop: tuple[Point, Array, Array, Array]) -> Array:
-        _, hits, rounds, status = loop
-        return (
-            (jnp.minimum(hits, 1).mean() < _INSIDE)
-            & (rounds < max_rounds)
-            & (status <= Status.NAN_PROPOSAL.value)
-        )
-
-    zero = np.int32(0)
-    points = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(draw, zero))
-    points = points._replace(log_ratio=points.log_ratio - jnp.inf)
-    return lax.while_loop(goes_on, again, (points, jnp.zeros_like(points.log_ratio), zero, zero))
-
-
 @functools.partial(tracing.jit, static_argnames="count")
-def start(key: Array, mover: Mover, budget: Array, count: int) -> Run:
+def _draw(key: Array, path: Path, round: Array, count: int) -> tuple[Point, Array]:
+    """One round of draws of the proposal, and random words for all else."""
+    words = random.words(key, 4 + MAX_STAGES + count)[0]
+    key = jax.random.wrap_key_data(words[:2] + round.astype(np.uint32), impl="threefry2x32")
+    return map_batches(path.point, path.proposal.sample(key, count)), words[2:]
+
+
+def start(key: Array, mover: Mover, budget: int, count: int, report: Callable[[int], None]) -> Run:
     """`count` particles at β = 0. Each group's Z starts as its share of draws inside the target's support."""
-    points, hits, rounds, status = _draw_inside(key, mover.path, count, jnp.clip(budget // 2, 1, _MAX_ROUNDS))
+
+    def judge(new: Point) -> Any:
+        flags = (
+            flag(namespace(new).isnan(new.log_ratio), Status.NAN_PROPOSAL),
+            flag(new.log_ratio == np.inf, Status.INFINITE_DENSITY),
+            flag(~namespace(new).isfinite(new.log_base), Status.INVALID_PARAMETER),
+        )
+        return functools.reduce(namespace(new).maximum, flags).max()
+
+    def add(loop: Any, new: Point) -> Any:
+        points, hits, rounds, status = loop
+        report(count)
+        is_hit = xp.isfinite(new.log_ratio)
+        points = jax.tree.map(lambda new, old: xp.where(is_hit, new.T, old.T).T, new, points)
+        return points, hits + is_hit, rounds + 1, xp.maximum(status, judge(new))
+
+    def goes_on(loop: Any) -> Any:
+        _, hits, rounds, status = loop
+        is_sound = status <= Status.NAN_PROPOSAL.value
+        return ((hits > 0).mean() < _INSIDE) & (rounds < min(_MAX_ROUNDS, budget // 2)) & is_sound
+
+    first, words = fetch(_draw(key, mover.path, np.int32(0), count))
+    xp, dtype = namespace(first, words), first.log_ratio.dtype
+    empty = (
+        first._replace(log_ratio=np.full(count, -np.inf, dtype)),
+        np.zeros(count, dtype),
+        np.int32(0),
+        np.int32(0),
+    )
+    again = lambda loop: add(loop, fetch(_draw(key, mover.path, loop[2], count)[0]))
+    points, hits, rounds, status = while_loop(goes_on, again, add(empty, first))
+
     group = np.repeat(np.arange(NUM_GROUPS, dtype=np.int32), count // NUM_GROUPS)
-    shares = _by_group(hits).mean(1) / rounds.astype(hits.dtype)
+    shares, num_hits = _by_group(hits).mean(1) / rounds.astype(dtype), hits.sum()
     # A group without a hit has no weight from now on, but its particles must be somewhere.
-    index = jnp.where(shares[group] > 0, np.arange(count), jnp.argmax(hits))
-    points, num_hits, zero = take(points, index), hits.sum(), jnp.zeros((), hits.dtype)
-    no_weight = jnp.where(
-        status == Status.NAN_PROPOSAL.value, Status.NAN_DENSITY.value, Status.NO_WEIGHT.value
-    )
-    status = jnp.maximum(status, jnp.where(num_hits > 0, 0, no_weight).astype(np.int32))
-    record = Record(num_hits, (1 - shares.mean()) / jnp.maximum(num_hits, 1), zero, zero)
-    betas = jnp.ones(MAX_STAGES + 1, hits.dtype).at[0].set(0)
+    points = take(points, xp.where(shares[group] > 0, np.arange(count), hits.argmax()))
+    failure = xp.where(status == Status.NAN_PROPOSAL.value, Status.NAN_DENSITY.value, Status.NO_WEIGHT.value)
+    status = xp.maximum(status, xp.where(num_hits > 0, 0, failure)).astype(np.int32)
+    record = Record(num_hits, (1 - shares.mean()) / xp.maximum(num_hits, 1), dtype.type(0), dtype.type(0))
+    betas = np.minimum(np.arange(MAX_STAGES + 1), 1).astype(dtype)
+    seed, offsets, rest = xp.split(words, [2, 2 + MAX_STAGES])
+    learnt = mover.start(*as_halves((points, (rest.astype(dtype) + 1) * (1 - 1e-6) / 2.0**32)))
     return Run(
-        points,
-        jnp.asarray(group),
-        jnp.log(shares),
-        betas,
-        jnp.int32(0),
-        *mover.start(points),
-        random.seed(key),
-        rounds,
-        status,
-        record,
+        points, group, xp.log(shares), betas, np.int32(0), learnt, seed, offsets, rounds, status, record
     )
 
 
-def next_beta(beta: Array, log_ratios: Array) -> Array:
+def next_beta(beta: Any, log_ratios: Any) -> Any:
     """The β at which the ESS falls to its target, among the particles that have any weight.
 
     The bisection is on the log of the increment, which may be as small as 1e-30.
     """
+    xp, info = namespace(beta, log_ratios), np.finfo(beta.dtype)
     below = log_ratios - log_ratios.max()
-    target = _ESS * (below > -jnp.inf).sum(dtype=beta.dtype)
+    target = _ESS * (below > -np.inf).sum(dtype=beta.dtype)
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Any, bounds: tuple[Any, Any]) -> tuple[Any, Any]:
         low, high = bounds
         middle = (low + high) / 2
-        weights = jnp.exp(jnp.exp(middle) * below)
-        is_safe = jnp.square(weights.sum()) >= target * jnp.square(weights).sum()
-        return jnp.where(is_safe, middle, low), jnp.where(is_safe, high, middle)
+        weights = xp.exp(xp.exp(middle) * below)
+        is_safe = xp.square(weights.sum()) >= target * xp.square(weights).sum()
+        return xp.where(is_safe, middle, low), xp.where(is_safe, high, middle)
 
-    info = jnp.finfo(beta.dtype)
-    low, _ = lax.fori_loop(0, 18, halve, (jnp.log(2 * info.eps * beta + 2 * info.tiny), jnp.ones_like(beta)))
-    return jnp.minimum(beta + jnp.exp(low), 1)
+    low, _ = repeat(18, halve, (xp.log(2 * info.eps * beta + 2 * info.tiny), xp.ones_like(beta)))
+    return xp.minimum(beta + xp.exp(low), 1)
 
 
-def _shift(before: Array, weights: Array, after: Array) -> Array:
+def _shift(before: Any, weights: Any, after: Any) -> Any:
     """The error in log Z that the moves have shown up, from the values of log r before and after them.
 
     Moves keep the law that the weights claim, and so the mass above any level of log r. If that mass changes by more
     than 5 standard errors, the weighted particles lacked a part of the target, such as a mode that was found late.
     """
-    before = jnp.where(weights > 0, before, jnp.finfo(before.dtype).min)
-    low, high = (weights * before).sum(), before.max()
-    levels = (low + np.linspace(0, 1, 8, dtype=before.dtype) * (high - low) + 1e-3 + 1e-5 * jnp.abs(high))[
-        :, None
-    ]
-    was_below = (before[None] <= levels).astype(before.dtype)
-    was, now = (weights[None] * was_below).sum(1), (after[None] <= levels).mean(1, dtype=before.dtype)
-    variance = jnp.square(weights[None] * (was_below - was[:, None])).sum(1)
-    variance += jnp.square(weights.max()) + now * (1 - now) / len(after)
-    error = jnp.abs(jnp.log((was + 1e-3) / (now + 1e-3)))
-    return jnp.where(jnp.square(was - now) > 25 * variance, error, 0).max()
+    xp, dtype = namespace(before, weights, after), before.dtype
+    low, high = (weights * xp.where(weights > 0, before, 0)).sum(), before.max()
+    levels = (low + np.linspace(0, 1, 8, dtype=dtype) * (high - low) + 1e-3 + 1e-5 * abs(high))[:, None]
+    was_below = (before <= levels).astype(dtype)
+    was, now = (weights * was_below).sum(1), (after <= levels).mean(1, dtype=dtype)
+    variance = xp.square(weights * (was_below - was[:, None])).sum(1)
+    variance += xp.square(weights.max()) + now * (1 - now) / len(after)
+    error = abs(xp.log((was + 1e-3) / (now + 1e-3)))
+    return xp.where(xp.square(was - now) > 25 * variance, error, 0).max()
 
 
-@functools.partial(tracing.jit, static_argnames="mesh")
-def advance(mover: Mover, run: Run, budget: Array, mesh: Mesh | None) -> Run:
+def advance(mover: Mover, run: Run, budget: int) -> Run:
     """One stage, from one β to the next."""
-    log_ratios, count = run.points.log_ratio, len(run.group)
-    key = jax.random.wrap_key_data(run.seed - (run.stage.astype(np.uint32) + 1), impl="threefry2x32")
+    xp, log_ratios = namespace(run), run.points.log_ratio
 
     # Reweight.
     beta = next_beta(run.betas[run.stage], log_ratios)
     increment, peak = beta - run.betas[run.stage], log_ratios.max()
-    weights, log_sums = jax.vmap(normalise)(_by_group(increment * (log_ratios - peak)))
-    num_alive = _by_group(log_ratios > -jnp.inf).sum(1, dtype=beta.dtype)
-    log_z = run.log_z + (log_sums - jnp.log(num_alive) + increment * peak)
-    variance = (jnp.square(weights).sum(1) - 1 / num_alive).mean() / NUM_GROUPS
+    weights, log_sums = normalise(_by_group(increment * (log_ratios - peak)))
+    num_alive = _by_group(log_ratios > -np.inf).sum(1, dtype=beta.dtype)
+    log_z = run.log_z + (log_sums - xp.log(num_alive) + increment * peak)
+    variance = (xp.square(weights).sum(1) - 1 / num_alive).mean() / NUM_GROUPS
 
     # Resample. Each group keeps its size until the end, when it gets its share of Z.
-    weights = (weights * jnp.where(beta < 1, 1 / NUM_GROUPS, normalise(log_z)[0])[:, None]).ravel()
-    parents = systematic(weights, count, lax.optimization_barrier(random.words(key, 1, count)[0][0]))
-    points = take(run.points, parents)
+    weights = (weights * xp.where(beta < 1, 1 / NUM_GROUPS, normalise(log_z)[0])[:, None]).ravel()
+    parents = systematic(weights, len(weights), run.offsets[run.stage])
 
     # Move.
-    guides, tuning = mover.prepare(key, beta, points, run.guides, run.tuning)
-    limit = jnp.clip(
-        budget - run.cost, 1, max(_MAX_MOVES, _MOVES_PER_DIMENSION * size(take(points.position, 0)))
-    )
-    moved = rejuvenate(mover, Task(beta, increment, limit, run.seed, run.stage), guides, tuning, points, mesh)
+    limit = max(_MAX_MOVES, _MOVES_PER_DIMENSION * size(run.points.position) // len(weights))
+    limit = xp.clip(budget - run.cost, 1, limit)
+    points = take(run.points, parents)
+    moved = rejuvenate(mover, Stage(beta, run.seed, run.stage), run.learnt, points, increment, limit)
 
-    is_stuck = (moved.memory[-2] > 0.9) | (moved.is_frozen & (moved.memory > 0.99)).any()
+    xp, stage, cost = namespace(run, moved), run.stage + 1, run.cost + moved.num_moves + mover.overhead
     record = run.record._replace(
-        variance=run.record.variance + jnp.maximum(variance, 0),
+        variance=run.record.variance + xp.maximum(variance, 0),
         shift=run.record.shift + _shift(log_ratios, weights, moved.points.log_ratio),
-        stuck_at=jnp.where(is_stuck & (run.record.stuck_at == 0), beta, run.record.stuck_at),
+        stuck_at=xp.where(moved.is_stuck & (run.record.stuck_at == 0), beta, run.record.stuck_at),
     )
-    stage, cost = run.stage + 1, run.cost + moved.num_moves + mover.overhead
-    is_spent = (beta < 1) & ((stage == MAX_STAGES) | (cost >= budget))
-    status = jnp.maximum(jnp.maximum(run.status, moved.status), flag(is_spent, Status.BUDGET_EXHAUSTED))
-    betas = run.betas.at[stage].set(beta)
-    return Run(
-        moved.points,
-        run.group[parents],
-        log_z,
-        betas,
-        stage,
-        guides,
-        moved.tuning,
-        run.seed,
-        cost,
-        status,
-        record,
+    is_spent = xp.asarray((beta < 1) & ((stage == MAX_STAGES) | (cost >= budget)))
+    return run._replace(
+        points=moved.points,
+        group=run.group[parents],
+        log_z=log_z,
+        betas=xp.where(np.arange(MAX_STAGES + 1) == stage, beta, run.betas),
+        stage=stage,
+        learnt=moved.learnt,
+        cost=cost,
+        status=xp.maximum(xp.maximum(run.status, moved.status), flag(is_spent, Status.BUDGET_EXHAUSTED)),
+        record=record,
     )
 
 
-def is_running(run: Run) -> Array:
+def is_running(run: Run) -> Any:
     return (run.betas[run.stage] < 1) & (run.status < Status.BUDGET_EXHAUSTED.value)
