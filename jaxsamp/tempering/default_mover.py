@@ -31,7 +31,7 @@ _NUM_BINS = 32
 # A mode that one particle has found is too small for a component of its own, and its width is unknown. So the
 # mixture has one of each of these widths, in standard deviations of the population, at the best point seen. In more
 # dimensions a width that is wrong by a factor of 3 is of no use.
-_SUMMIT_WIDTHS = np.array([1e-1, 1e-2, 1e-3, 1e-4])
+_SUMMIT_WIDTHS = np.array([1, 1e-1, 1e-2, 1e-3, 1e-4])
 _SUMMIT_WEIGHT = 0.02
 _MAX_SUMMIT_DIMENSION = 6
 

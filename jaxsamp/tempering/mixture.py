@@ -18,6 +18,8 @@ _POINTS_PER_DIMENSION = 12
 _NUM_ITERATIONS = 3
 # The width of a seed, in standard deviations of all the points: so narrow that each point joins the nearest.
 _SEED_WIDTH = 0.03
+# This share of the weight goes to all components alike, so that a small mode can fill as fast as its mass grows.
+_EVEN_SHARE = 0.1
 
 
 def resolution(centres: Any) -> Any:
@@ -45,9 +47,9 @@ class Mixture(NamedTuple):
         return cls(weights, log_heights, means, eye * scales[..., None], eye / scales[..., None])
 
     def whiten(self, points: Any) -> tuple[Any, Any]:
-        """The points in each component's standard units, and the log of weight × density, up to one constant."""
+        """The points in each component's standard units, and their squared lengths."""
         z = product(self.inverses, points[..., None, :, :] - self.means[..., None])
-        return z, self.log_heights[..., None] - (z * z).sum(-2) / 2
+        return z, (z * z).sum(-2)
 
     def colour(self, z: Any) -> Any:
         """The points that have the standard units `z`, in each component."""
@@ -99,7 +101,7 @@ def _maximise(old: Mixture, points: Any, shares: Any) -> Mixture:
     roots = xp.sqrt(xp.maximum(values, least))
     factors = scales[..., None] * product(axes * roots[..., None, :], axes.mT)
     inverses = product(axes / roots[..., None, :], axes.mT) / scales[..., None, :]
-    weights = counts[..., 0] / num_points
+    weights = (1 - _EVEN_SHARE) * counts[..., 0] / num_points + _EVEN_SHARE / counts.shape[-2]
     return Mixture(weights, xp.log(weights) - xp.log(scales * roots).sum(-1), means, factors, inverses)
 
 
@@ -111,7 +113,7 @@ def fit(previous: Mixture, points: Any, scales: Any, waits: Any) -> Mixture:
     xp = namespace(previous, points)
 
     def iterate(_: Any, loop: tuple[Mixture, Any]) -> tuple[Mixture, Any]:
-        shares, log_densities = normalise(loop[0].whiten(points)[1], -2)
+        shares, log_densities = normalise(loop[0].log_heights[..., None] - loop[0].whiten(points)[1] / 2, -2)
         # Subnormal shares would slow the products down many times.
         return _maximise(loop[0], points, xp.where(shares > 1e-6, shares, 0)), log_densities.mean(-1)
 

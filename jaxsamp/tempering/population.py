@@ -1,6 +1,7 @@
 """Jumps that a frozen population of particles guides, within modes and between them."""
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,10 @@ from jaxsamp.tempering.mixture import Mixture
 
 # The share of Crank-Nicolson steps that also change component.
 _HOP_CHANCE = 0.2
+# A fit to particles has tails as short as theirs. Draws from it would never mend that, and where the target travels,
+# each stage would make it worse. So this share of each component is a wider copy, and a histogram's last bins are
+# exponential, with the next two bins' width as the scale: 1.4 times what a normal needs.
+_WIDE_SHARE = 0.15
 
 
 class Kind(enum.IntEnum):
@@ -86,27 +91,55 @@ class PopulationJump(Jump):
         return x + length * (a - b), xp.zeros_like(x[..., 0, :])
 
     def _marginal(self, kind: Any, x: Any, u: Any) -> tuple[Any, Any]:
-        """For modes that are products, too many for a mixture. A coordinate beyond its histogram stays."""
+        """For modes that are products, too many for a mixture. The density at a point is 1 / the width there."""
         xp, edges = namespace(x, u), self.guide.quantiles
-        widths, num_bins = xp.diff(edges), edges.shape[-1] - 1
-        at = lambda table, bins: xp.take_along_axis(table, bins.clip(0, num_bins - 1), -1)
+        widths, last = xp.diff(edges), edges.shape[-1] - 2
+        tails = widths[..., 1:3].sum(-1, keepdims=True), widths[..., -3:-1].sum(-1, keepdims=True)
+        widths = xp.concatenate([tails[0], widths[..., 1:-1], tails[1]], axis=-1)
+        low, high = edges[..., 1:2], edges[..., -2:-1]
+
+        def log_width(points: Any, width: Any) -> Any:
+            return xp.log(width) + xp.maximum(xp.maximum(low - points, points - high), 0) / width
+
         # The uniform that chooses a coordinate is still uniform once chosen, and places it too.
-        level = u[..., 4:, :] * (num_bins / self.steps[Kind.MARGINAL].clip(1 / x.shape[-2], 1))
-        new, old = level.astype(np.int32), (edges[..., None] <= x[..., None, :]).sum(-2, dtype=np.int8) - 1
-        moves, width = (new < num_bins) & (old >= 0) & (old < num_bins), at(widths, new)
-        y = at(edges, new) + (level - xp.floor(level)) * width
-        return xp.where(moves, y, x), xp.where(moves, xp.log(width / at(widths, old)), 0).sum(-2)
+        level = u[..., 4:, :] * ((last + 1) / self.steps[Kind.MARGINAL].clip(1 / x.shape[-2], 1))
+        new, moves = xp.minimum(level.astype(np.int32), last), level < last + 1
+        width, part = xp.take_along_axis(widths, new, -1), level - xp.floor(level)
+        tail = width * xp.log(xp.where(new == 0, part, 1 - part))
+        y = xp.where(
+            new == 0,
+            low + tail,
+            xp.where(new == last, high - tail, xp.take_along_axis(edges, new, -1) + part * width),
+        )
+        old = (edges[..., 1:-1, None] <= x[..., None, :]).sum(-2, dtype=np.int8)
+        log_hastings = log_width(y, width) - log_width(x, xp.take_along_axis(widths, old, -1))
+        return xp.where(moves, y, x), xp.where(moves, log_hastings, 0).sum(-2)
 
     def _from_mixture(self, kind: Any, x: Any, u: Any) -> tuple[Any, Any]:
         """It is reversible with respect to the mixture, so the Hastings term is the ratio of its densities."""
-        xp, mixture, is_fresh = namespace(x, u), self.guide.mixture, kind == Kind.FRESH.value
+        xp, mixture, dimension = namespace(x, u), self.guide.mixture, x.shape[-2]
         assert mixture is not None
-        of = lambda points, component: xp.take_along_axis(points, component[..., None, :], -3)[..., 0, :, :]
-        u_source, u_other, u_hop = (u[..., i : i + 1, :] for i in range(3))
-        z, log_terms = mixture.whiten(x)
-        shares, log_back = normalise(log_terms, -2)
-        source, other = _pick(shares, u_source), _pick(mixture.weights[..., None], u_other)
+        count, widening = mixture.weights.shape[-1], 1 + 2 / dimension**0.5
+        both = lambda narrow, wide: xp.concatenate([narrow, wide], axis=-2)
+        of = lambda points, index: xp.take_along_axis(points, index[..., None, :] % count, -3)[..., 0, :, :]
+        scale = lambda index: xp.where(index < count, 1, widening).astype(x.dtype)
+        odds = _WIDE_SHARE / (1 - _WIDE_SHARE)
+
+        def locate(points: Any) -> tuple[Any, Any, Any]:
+            z, squares = mixture.whiten(points)
+            heights = mixture.log_heights[..., None]
+            wide = heights + (math.log(odds) - dimension * math.log(widening)) - squares / (2 * widening**2)
+            return z, *normalise(both(heights - squares / 2, wide), -2)
+
+        z, shares, log_back = locate(x)
+        source, weights, is_fresh = (
+            _pick(shares, u[..., :1, :]),
+            mixture.weights[..., None],
+            kind == Kind.FRESH.value,
+        )
+        hops = is_fresh | (u[..., 1:2, :] < _HOP_CHANCE)
+        destination = xp.where(hops, _pick(both(weights, odds * weights), u[..., 2:3, :]), source)
         step = xp.where(is_fresh, 1, xp.minimum(self.steps[Kind.NEAR], 1))
-        z = xp.sqrt(1 - step**2) * of(z, source) + step * _normals(u[..., 3:, :], x.shape[-2])
-        y = of(mixture.colour(z), xp.where(is_fresh | (u_hop < _HOP_CHANCE), other, source))
-        return y, log_back - normalise(mixture.whiten(y)[1], -2)[1]
+        z = xp.sqrt(1 - step**2) * of(z, source) / scale(source) + step * _normals(u[..., 3:, :], dimension)
+        y = of(mixture.colour(z * scale(destination)), destination)
+        return y, log_back - locate(y)[2]

@@ -28,7 +28,7 @@ _ESS = 0.7
 MAX_STAGES = 1000
 # Where the target is zero on most of the proposal, the first draws are repeated until this share of the particles
 # is inside its support, or this many times.
-_INSIDE, _MAX_ROUNDS = 0.25, 1000
+_INSIDE, _MAX_ROUNDS = 0.125, 1000
 # The most moves at one β. A random walk needs a few for each dimension.
 _MAX_MOVES, _MOVES_PER_DIMENSION = 500, 10
 
