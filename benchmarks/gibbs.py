@@ -1,5 +1,7 @@
 """Gibbs sweeps through `js.sample`, beside BlackJAX kernels composed by hand and beside a plain loop."""
 
+import sys
+
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -37,7 +39,7 @@ def looped(sweep, state, num_chains, num_draws, thin, keep=lambda state: state):
 
 
 def race(name, target, peer_name, mine, peer, num_sweeps):
-    mine, peer = (time * 1e9 / num_sweeps for time in best_times(mine, peer, repeats=12))
+    mine, peer = (time * 1e9 / num_sweeps for time in best_times(mine, peer, repeats=6))
     return Row(
         name, peer / mine, f"× {peer_name}", target, detail=f"{mine:,.0f} against {peer:,.0f} ns a sweep"
     )
@@ -75,7 +77,7 @@ def exact_conditionals():
 
     walk = {"alpha": js.jumps.RandomWalk(SCALES["alpha"], adapt=False)}
     same = {"rate": js.jumps.Exact(rate), "beta": js.jumps.Exact(beta)} | walk
-    sizes = 1024, 10, 5
+    sizes = 1024, 20, 10
     peer = looped(sweep, START, *sizes)
     for name, blocks in {"the same conditionals": same, "`proposals.Gamma`": pump_blocks() | walk}.items():
         mine = ours(pumps, blocks, START, *sizes)
@@ -106,10 +108,11 @@ def growth():
         yield Row(f"{name}, compile time", compiling[i] / compiling[0], unit, detail=f"{compiling[i]:.1f} s")
 
 
-def run():
+def run(*names):
     for part in (metropolis_within_gibbs, exact_conditionals, growth):
-        yield from part()
+        if not names or part.__name__ in names:
+            yield from part()
 
 
 if __name__ == "__main__":
-    report(run())
+    report(run(*sys.argv[1:]))

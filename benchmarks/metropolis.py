@@ -1,6 +1,7 @@
 """Random-walk Metropolis through `js.sample`, beside BlackJAX under jit(scan(vmap(step)))."""
 
 import contextlib
+import sys
 import warnings
 
 import blackjax
@@ -73,14 +74,63 @@ def races():
     schools = {"mu": jnp.zeros(()), "log_tau": jnp.zeros(()), "z": jnp.zeros(8)}
     yield race("eight schools, 1,024 chains, thin 20", 4, eight_schools, schools, 0.7, 1024, 100, 20)
     yield race("10-D Gaussian, 4 chains, thin 20", 2.5, *ten, 4, 4000, 20)
-    yield race("100-D Gaussian, 256 chains, thin 20", 2, gaussian, jnp.zeros(100), 0.24, 256, 50, 20)
+    yield race("100-D Gaussian, 256 chains, thin 20", 5, gaussian, jnp.zeros(100), 0.24, 256, 50, 20)
     yield race("10-D Gaussian, 1,024 chains, thin 1", None, *ten, 1024, 1000, 1)
     yield race("10-D Gaussian, 4 chains, thin 1", 2.5, *ten, 4, 50_000, 1)
-    yield race("100-D Gaussian, 256 chains, thin 1", 2, gaussian, jnp.zeros(100), 0.24, 256, 1000, 1)
+    yield race("100-D Gaussian, 256 chains, thin 1", 5, gaussian, jnp.zeros(100), 0.24, 256, 1000, 1)
     with jax.enable_x64(True):
         yield race(
-            "10-D Gaussian, 1,024 chains, thin 20, float64", None, gaussian, jnp.zeros(10), 0.75, 1024, 50, 20
+            "10-D Gaussian, 1,024 chains, thin 20, float64", 5, gaussian, jnp.zeros(10), 0.75, 1024, 50, 20
         )
+
+
+def own_loop(kernel, start, num_chains, num_steps):
+    """Any library's `step`, as research code calls it."""
+
+    def step(states, key):
+        states, info = jax.vmap(kernel.step)(jax.random.split(key, num_chains), states)
+        return states, info.acceptance_rate.mean()
+
+    @jax.jit
+    def run(key):
+        states = jax.vmap(lambda _: kernel.init(start))(jnp.arange(num_chains))
+        return jax.lax.scan(step, states, jax.random.split(key, num_steps))
+
+    key = jax.random.key(0)
+    return lambda: run(key)
+
+
+def steps():
+    for dimension, scale, *sizes in [(10, 0.75, 1024, 500), (10, 0.75, 4, 40_000), (100, 0.24, 256, 400)]:
+        kernels = (
+            js.metropolis_hastings(gaussian, js.jumps.RandomWalk(scale)),
+            blackjax.additive_step_random_walk.normal_random_walk(gaussian, scale),
+        )
+        times = best_times(*(own_loop(kernel, jnp.zeros(dimension), *sizes) for kernel in kernels), repeats=4)
+        mine, peer = np.array(times) * 1e9 / np.prod(sizes)
+        name = f"`kernel.step` in one's own `scan` and `vmap`, {dimension}-D, {sizes[0]:,} chains"
+        yield Row(name, peer / mine, "× BlackJAX", 1, detail=f"{mine:.0f} against {peer:.0f} ns a transition")
+
+
+def small_calls():
+    """What it costs to trace the model at each call, which a jit of one's own does not do."""
+    data = np.random.default_rng(0).normal(size=(1000, 25))
+    regression = lambda: lambda w: jnp.sum(jax.nn.log_sigmoid(data @ w)) + gaussian(w)
+    start, key = jnp.zeros(25), jax.random.key(0)
+    sample = lambda f: js.sample(
+        key, js.metropolis_hastings(f), start, num_chains=4, num_warmup=0, num_draws=1
+    )
+    same, frozen = regression(), jax.jit(regression())
+    calls = (
+        lambda: sample(same).position,
+        lambda: sample(regression()).position,
+        lambda: sample(frozen).position,
+        lambda: jax.make_jaxpr(regression())(start).consts,
+    )
+    again, anew, jitted, trace = (1e3 * time for time in best_times(*calls, repeats=30))
+    detail = f"{jitted:.1f} ms if the density is jitted; `jax.make_jaxpr` of it takes {trace:.1f} ms"
+    yield Row("a warm call of one step, logistic regression 1,000 × 25", again, " ms", detail=detail)
+    yield Row("the same, with a new closure each time", anew, " ms")
 
 
 def costly_density():
@@ -156,10 +206,14 @@ def summary():
         )
 
 
-def run():
-    for part in (races, costly_density, many_leaves, adaptation, growth, summary):
-        yield from part()
+PARTS = races, steps, small_calls, costly_density, many_leaves, adaptation, growth, summary
+
+
+def run(*names):
+    for part in PARTS:
+        if not names or part.__name__ in names:
+            yield from part()
 
 
 if __name__ == "__main__":
-    report(run())
+    report(run(*sys.argv[1:]))

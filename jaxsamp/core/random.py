@@ -4,13 +4,17 @@ It is the generator behind `jax.random` (Salmon, Moraes, Dror and Shaw, 2011), w
 that nothing fuses with. The functions here take the same keys but give other numbers.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy import special
 
 Words = tuple[Array, Array]
 
@@ -95,12 +99,56 @@ def to_normal_pair(bits: Words) -> tuple[Array, Array]:
     return radius * angle * sine, radius * cosine
 
 
+def _log(x: Array) -> Array:
+    """The logarithm of positive float64 numbers, as 2 artanh of the mantissa. XLA's own does not vectorise."""
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> np.int64(52)
+    mantissa = lax.bitcast_convert_type(bits - (exponent << np.int64(52)), np.float64)
+    z = (mantissa - 1) / (mantissa + 1)
+    return exponent.astype(np.float64) * math.log(2) + z * _horner(2 / np.arange(1, 21, 2), z * z)
+
+
+def _horner(coefficients: np.ndarray, x: Array) -> Array:
+    """A polynomial, lowest power first. Its even and odd halves do not wait for each other."""
+    square = x * x
+    half = lambda own: functools.reduce(lambda total, c: total * square + c, own[::-1].tolist())
+    return half(coefficients[::2]) + x * half(coefficients[1::2])
+
+
+@functools.cache
+def _quantile_fit() -> Polynomial:
+    """√2 erfinv(x) / x to 14 digits for all float64 x, as a polynomial in (6 - log(1 - x²))^(-1/2)."""
+
+    def ratio(t: np.ndarray) -> np.ndarray:
+        w = t**-2.0 - 6
+        x = np.sqrt(-np.expm1(-w))
+        return math.sqrt(2) * np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x))) / x
+
+    domain = [(6 + 52 * math.log(2)) ** -0.5, 6**-0.5]
+    return Chebyshev.interpolate(ratio, 35, domain).convert(domain, Polynomial)
+
+
 def to_normal(bits: Words, dtype: Any) -> Array:
     """Standard normals, on a grid that is exactly symmetric about 0."""
     if dtype == np.float64:
         odd = (lax.bitcast_convert_type(_wide(bits), np.int64) >> np.int64(10)) | np.int64(1)
-        return lax.erf_inv(odd.astype(dtype) * 2.0**-53) * math.sqrt(2)
+        x, fit = odd.astype(dtype) * 2.0**-53, _quantile_fit()
+        offset, scale = map(float, fit.mapparms())
+        return x * _horner(fit.coef, offset + scale / jnp.sqrt(6 - _log((1 - x) * (1 + x))))
     return to_normal_pair(bits)[0].astype(dtype)
+
+
+def stored(make: Callable[[], Words], anything: Array) -> Words:
+    """`make()`, held in memory on a CPU, where two short loops run faster than one that also decodes the bits.
+
+    A branch on `anything`, a uint32 that is unknown when compiling, keeps XLA from joining the loops. The words
+    travel as one complex array, since XLA would run the generator again for a second array.
+    """
+    if jax.default_backend() != "cpu":
+        return make()
+    pack = jax.jit(lambda: lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in make())))
+    packed = lax.cond(anything != ~anything, pack, lambda: jnp.zeros_like(pack.eval_shape()))
+    return lax.bitcast_convert_type(packed.real, np.uint32), lax.bitcast_convert_type(packed.imag, np.uint32)
 
 
 def uniform(key: Array, shape: tuple[int, ...] = (), dtype: Any = float) -> Array:

@@ -172,7 +172,12 @@ class Checkpoint:
         fresh = _probe(self.job.kernel, self.job.record, chains.state)[0]
         if not _is_close(stored, fresh, refresh.tolerance(stored.dtype)):
             raise self._different("the target no longer gives the stored log densities")
-        if not all(_is_close(old, new, 1e-4) for old, new in zip(take("probe"), self.probe, strict=True)):
+        # Release 0.1.0 let an IntegerWalk on one small integer move at every step, and recorded no "revision".
+        is_small = lambda leaf: leaf.dtype.kind in "biu" and leaf.dtype.itemsize < 4
+        is_excused = "revision" not in header and any(map(is_small, jax.tree.leaves(chains.state.position)))
+        if not is_excused and not all(
+            _is_close(old, new, 1e-4) for old, new in zip(take("probe"), self.probe, strict=True)
+        ):
             raise self._different("the target, the kernel or record no longer does what it did")
 
         self.draws = header["draws"]
@@ -190,7 +195,11 @@ class Checkpoint:
         parts = {"chains": point.chains, "tuning": point.tuning, "probe": self.probe}
         parts["starts"] = self.job.extras["_starts"]
         header = {name: _flatten(part, arrays) for name, part in parts.items()}
-        header |= {"periods": getattr(self.job.record, "periods", ()), "doubts": tracing.doubts()}
+        header |= {
+            "revision": 1,
+            "periods": getattr(self.job.record, "periods", ()),
+            "doubts": tracing.doubts(),
+        }
         count, draws = self.job.num_kept(point.done), self.draws
         try:
             if store is not None:

@@ -83,7 +83,9 @@ def _tuned(job: Job, tuning: PyTree) -> Kernel:
     return job.kernel if adaptation is None or tuning is None else adaptation.final(tuning)
 
 
-def _run_chunk(job: Job, point: Point, count: int, capacity: int) -> tuple[Point, PyTree]:
+def _run_chunk(
+    advance: Any, job: Job, point: Point, count: int, capacity: int, spare: PyTree = None
+) -> tuple[Point, PyTree]:
     num_kept = job.num_kept(point.done)
     sizes = dict(
         num_steps=count,
@@ -95,8 +97,8 @@ def _run_chunk(job: Job, point: Point, count: int, capacity: int) -> tuple[Point
         num_chains=job.num_chains,
     )
     span = Span(job.seed, job.step_after(point.done), **{name: np.int32(n) for name, n in sizes.items()})
-    arguments = _tuned(job, point.tuning), job.record, point.chains, point.tuning, span
-    chains, tuning, rows = engine.advance(*arguments, capacity=capacity, mesh=job.mesh)
+    arguments = _tuned(job, point.tuning), job.record, point.chains, point.tuning, span, spare
+    chains, tuning, rows = advance(*arguments, capacity=capacity, mesh=job.mesh)
     return Point(point.done + count, chains, tuning), rows
 
 
@@ -113,7 +115,11 @@ def run_traced(job: Job, point: Point) -> Trace:
     if job.num_steps > MAX_STEPS:
         raise ValueError(f"Under jit or vmap, num_warmup + num_draws * thin must be at most {MAX_STEPS:,}.")
     point, rows = _run_chunk(
-        job, point._replace(chains=_pad(job, point.chains)), job.num_steps, job.num_draws
+        engine.advance_traced,
+        job,
+        point._replace(chains=_pad(job, point.chains)),
+        job.num_steps,
+        job.num_draws,
     )
     draws = _trim(job, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rows))
     return _trace(job, point._replace(chains=_trim(job, point.chains)), draws)
@@ -141,7 +147,7 @@ class Driver:
     ) -> None:
         self.job, self.store, self.checkpoint = job, store, checkpoint
         # The device holds this many draws at a time. It does not depend on num_draws, so nor does compilation.
-        budget = 2**22 if jax.default_backend() == "cpu" else 2**27
+        budget = 2**23 if jax.default_backend() == "cpu" else 2**27
         self.capacity = max(1, min(2**12, budget * (job.mesh.size if job.mesh else 1) // num_bytes(row)))
         if (mesh := job.mesh) is not None:
             place = lambda tree, spec: jax.tree.map(lambda leaf: to_mesh(leaf, mesh, spec), tree)
@@ -149,11 +155,25 @@ class Driver:
             point = Point(point.done, chains, place(point.tuning, PartitionSpec()))
         self.point = point
         self.unwritten: tuple[int, int, PyTree] | None = None
+        self.row, self.spares = row, list[PyTree]()
+
+    def _spare(self) -> PyTree:
+        """Arrays for the next chunk's draws to overwrite, where the chains run in one piece."""
+        if self.store is None or self.job.mesh is not None or engine.is_tiled(self.job.num_chains):
+            return None
+        if self.spares:
+            return self.spares.pop()
+        empty = jax.tree.map(lambda leaf: np.empty((self.capacity, *leaf.shape), leaf.dtype), self.row)
+        like = self.point.chains.state.logdensity
+        return jax.device_put(
+            empty, like.sharding if getattr(like, "committed", False) else None, may_alias=False
+        )
 
     def _write_draws(self) -> None:
         if self.store is not None and self.unwritten is not None:
             first, stop, rows = self.unwritten
             self.store.write(first, jax.tree.map(lambda leaf: leaf[: stop - first], to_host(rows)))
+            self.spares = [rows]
         self.unwritten = None
 
     def _gathered(self) -> Point:
@@ -173,7 +193,7 @@ class Driver:
 
     def _advance(self, count: int) -> None:
         job = self.job
-        point, rows = _run_chunk(job, self.point, count, self.capacity)
+        point, rows = _run_chunk(engine.advance, job, self.point, count, self.capacity, self._spare())
         self._write_draws()  # The last chunk is copied while the device works on this one.
         if message := messages.error(
             *_trim(job, to_host((point.chains.tally, point.chains.state.logdensity)))
@@ -181,6 +201,7 @@ class Driver:
             raise SamplingError(message)
         first, stop = job.num_kept(self.point.done), job.num_kept(point.done)
         self.point, self.unwritten = point, (first, stop, rows) if stop > first else None
+        self.spares = self.spares if stop > first else [rows]
 
     def _loop(self, bar: Progress) -> None:
         job, (memory, pace) = self.job, _recall_pace(self.job, self.point)

@@ -20,7 +20,7 @@ from jaxsamp.core.kernel import Kernel, updates
 from jaxsamp.core.noise import NoisePlan
 from jaxsamp.core.report import Path
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import PyTree, as_arrays, ravel
+from jaxsamp.core.tree import PyTree, as_arrays, is_float, ravel
 from jaxsamp.run.devices import AXIS
 from jaxsamp.run.tally import MAX_STEPS_PER_FOLD, Moments, Tally, add_wide, statistics_of
 
@@ -127,6 +127,24 @@ def _only_if(condition: Array, function: Callable[[Any], Any], value: Any) -> An
     return lax.while_loop(lambda loop: loop[0], once, (condition, value))[1]
 
 
+def _staggered(chains_last: PyTree, output: PyTree, is_due: Array) -> PyTree:
+    """The state, padded for its transposition into `output` if that `is_due`.
+
+    Rows that lie a multiple of 512 bytes apart compete for a few lines of a CPU's cache, and many evict each other.
+    """
+
+    def pad(leaf: Array) -> Array:
+        is_crowded = leaf.size >= 32 * leaf.shape[-1] and leaf.shape[-1] * leaf.dtype.itemsize % 512 == 0
+        if not (is_crowded and is_float(leaf)):
+            return leaf
+        # Outside a branch, XLA would see that the padding is never read, and drop it.
+        padded = lambda: jnp.concatenate([leaf, leaf[..., :16]], -1)
+        return lax.cond(is_due, padded, lambda: jnp.zeros_like(padded()))
+
+    is_needed = jax.default_backend() == "cpu" and not isinstance(output, Moments)
+    return jax.tree.map(pad, chains_last) if is_needed else chains_last
+
+
 class _Carry(NamedTuple):
     """What passes from step to step. `output` is the rows of draws, of which `row` are filled, or moments."""
 
@@ -159,7 +177,7 @@ class _Loops:
         return kept(self.record, self.unflatten(state))
 
     def _write(self, state: Any, first: Array, index: Array, output: PyTree) -> PyTree:
-        row = first + index
+        row, state = first + index, jax.tree.map(lambda leaf: leaf[..., : self.num_chains], state)
         if isinstance(output, Moments):
             return output.add(_per_chain(self.keep)(state)[0], self.span.num_kept + row + 1)
         write = lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, row.astype(np.uint32), 0)
@@ -185,7 +203,9 @@ class _Loops:
             first, stop = jnp.where(index == 0, begin, due - thin), jnp.minimum(due, end)
             moving = lax.fori_loop(first, stop, lambda at, moving: step(at, *moving[:2]), loop[0])
             return moving, _only_if(
-                due <= end, functools.partial(self._write, moving[0], carry.row, index), loop[1]
+                due <= end,
+                functools.partial(self._write, _staggered(moving[0], loop[1], due <= end), carry.row, index),
+                loop[1],
             )
 
         past = end - begin - wait
@@ -234,12 +254,10 @@ class _Loops:
         tally = _per_chain(lambda old, new: old.fold(new, ~is_warm))(tally, carry.recent)
         return done + count, tally, carry._replace(recent=None)
 
-    def run(self, chains: Chains, tuning: PyTree, capacity: int) -> tuple[Chains, PyTree, PyTree]:
-        state, tally, output = _move_chains(chains, 0, -1)
+    def run(self, chains: Chains, tuning: PyTree, rows: PyTree) -> tuple[Chains, PyTree, PyTree]:
+        state, tally, moments = _move_chains(chains, 0, -1)
         state = _per_chain(self.flatten)(state)
-        if chains.moments is None:
-            row = jax.eval_shape(jax.vmap(self.keep, in_axes=-1), state)
-            output = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), row)
+        output = rows if moments is None else moments
         loop = np.int32(0), tally, _Carry(state, None, tuning, self.span.wait, np.int32(0), output)
         _, tally, carry = lax.while_loop(lambda loop: loop[0] < self.span.num_steps, self._block, loop)
         rows, moments = (carry.output, None) if chains.moments is None else (None, carry.output)
@@ -254,30 +272,40 @@ def _tile_width(num_chains: int) -> int:
     return next((width for width in range(1280, 255, -1) if num_chains % width == 0), num_chains)
 
 
-@functools.partial(tracing.jit, static_argnames=("capacity", "mesh"))
-def advance(
+def is_tiled(num_chains: int) -> bool:
+    return _tile_width(num_chains) < num_chains
+
+
+def _advance(
     kernel: Kernel,
     record: Any,
     chains: Chains,
     tuning: PyTree,
     span: Span,
+    spare: PyTree,
     *,
     capacity: int,
     mesh: Mesh | None,
 ) -> tuple[Chains, PyTree, PyTree]:
-    """Run a span. Its draws fill the first rows of (capacity, chain, ...) arrays, which are returned last."""
+    """Run a span. Its draws fill the first rows of (capacity, chain, ...) arrays, which are returned last.
+
+    They take the memory of `spare`, the arrays of an earlier span, if there are any: new memory is slow to fill.
+    """
 
     def run(chains: Chains, kernel: Kernel, record: Any, tuning: PyTree, span: Span) -> Any:
         count = len(chains.state.logdensity)
         axis, first = (None, 0) if mesh is None else (AXIS, lax.axis_index(AXIS) * count)
 
-        def run_tile(tile: tuple[Chains, Any]) -> Any:
+        def run_tile(tile: tuple[Chains, Any], rows: PyTree = None) -> Any:
+            if rows is None and chains.moments is None:
+                row = jax.eval_shape(jax.vmap(functools.partial(kept, record)), tile[0].state)
+                rows = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), row)
             return _Loops(kernel, record, tile[0].state, span, axis, first + tile[1]).run(
-                tile[0], tuning, capacity
+                tile[0], tuning, rows
             )
 
         if tuning is not None or (width := _tile_width(count)) == count:
-            return run_tile((chains, 0))
+            return run_tile((chains, 0), spare)
         tiles = jax.tree.map(lambda leaf: leaf.reshape(count // width, width, *leaf.shape[1:]), chains)
         tiles, _, rows = lax.map(run_tile, (tiles, np.arange(0, count, width, dtype=np.int32)))
         join = lambda leaf: leaf.swapaxes(0, 1).reshape(capacity, count, *leaf.shape[3:])
@@ -288,6 +316,16 @@ def advance(
         specs: Any = dict(in_specs=(split, *[whole] * 4), out_specs=(split, whole, PartitionSpec(None, AXIS)))
         run = jax.shard_map(run, mesh=mesh, check_vma=False, **specs)
     return run(chains, kernel, record, tuning, span)
+
+
+advance_traced = tracing.jit(_advance, static_argnames=("capacity", "mesh"))
+# Most of the time goes on random numbers, which wider vectors make faster. Only an outermost jit takes options.
+advance = tracing.jit(
+    _advance,
+    static_argnames=("capacity", "mesh"),
+    donate_argnames="spare",
+    compiler_options={"xla_cpu_prefer_vector_width": 512},
+)
 
 
 @tracing.jit

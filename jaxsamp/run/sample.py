@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core import callbacks, tracing
+from jaxsamp.core.bulk import BulkKernel
 from jaxsamp.core.checks import check_count, check_key, check_leaves
 from jaxsamp.core.kernel import as_kernel
 from jaxsamp.core.status import SamplingError
@@ -53,6 +54,14 @@ def _count_chains(position: PyTree, positions: PyTree, num_chains: int | None) -
             f"num_chains is {num_chains}, but positions holds {count} starts. Make it a multiple."
         )
     return num_chains or count
+
+
+def _with_exact(kernel: Any, change: Callable[[BulkKernel], BulkKernel] = lambda own: own.prepared(1)) -> Any:
+    """The kernel with each exact sampler in it changed; by default, given an envelope for the model as it is now."""
+    is_exact = lambda node: isinstance(node, BulkKernel)
+    if not any(map(is_exact, jax.tree.leaves(kernel, is_exact))):
+        return kernel
+    return jax.tree.map(lambda node: change(node) if is_exact(node) else node, kernel, is_leaf=is_exact)
 
 
 def _usable(mesh: Any) -> Any:
@@ -120,7 +129,7 @@ def sample(
     num_draws, thin = _check_steps(num_draws, "num_draws"), _check_steps(thin, "thin")
     record = None if record is None else as_function(record, "record")
     check_progress(progress)
-    mesh = make_mesh(devices)
+    mesh, kernel = make_mesh(devices), _with_exact(kernel)
 
     arguments = key, kernel, record, position if positions is None else positions
     sizes = dict(num_chains=num_chains, is_shared=positions is None, num_warmup=num_warmup, store=bool(store))
@@ -172,7 +181,8 @@ def resume(trace: Trace, num_draws: int) -> Trace:
     if trace._tally.status.ndim != 2:
         raise ValueError("This trace is a vmapped batch of runs: resume it under jax.vmap too.")
     num_draws, num_chains = _check_steps(num_draws, "num_draws"), len(trace._tally.status)
-    state, has_changed = refresh.refreshed(trace.kernel, trace.state, continuation.model)
+    kernel = _with_exact(trace.kernel)
+    state, has_changed = refresh.refreshed(kernel, trace.state, continuation.model)
 
     kept = "proposal", "log_normalizer", "_starts", "_periods", "_methods", "_concerns"
     extras = {name: getattr(trace, name) for name in kept}
@@ -185,7 +195,7 @@ def resume(trace: Trace, num_draws: int) -> Trace:
             raise SamplingError(f"The model has changed since this trace was made. {message}")
     record, mesh = continuation.record, _usable(continuation.mesh)
     stream = continuation.seed, continuation.step
-    job = Job(trace.kernel, record, *stream, num_chains, 0, num_draws, continuation.thin, mesh, extras)
+    job = Job(kernel, record, *stream, num_chains, 0, num_draws, continuation.thin, mesh, extras)
 
     zero = lambda leaf: np.zeros(leaf.shape, leaf.dtype)
     tally = jax.tree.map(zero, trace._tally)._replace(status=trace._tally.status)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from jaxsamp.core import random
 from jaxsamp.core.noise import Noise, NoisePlan
@@ -61,3 +61,15 @@ def test_a_number_depends_only_on_its_step_and_chain():
     for large, small in zip(whole, part, strict=True):
         np.testing.assert_array_equal(large[8:12, :, 4:6], small)
     assert not np.isin(steps_of(plan, (1, 0), 16, 0, 8)[0], whole[0]).any()
+
+
+def test_float64_normals_are_the_quantiles_of_their_bits(x64):
+    rng = np.random.default_rng(0)
+    tails = rng.integers(2**63, size=5000) >> rng.integers(64, size=5000)
+    wide = np.concatenate([tails, 2**63 - 1 - tails, -1 - tails, tails - (2**63 - 1)])
+    bits = (wide >> 32).astype(np.uint32), wide.astype(np.uint32)
+    x = ((wide >> 10) | 1) * 2.0**-53
+    expected = np.sqrt(2) * np.where(
+        abs(x) < 0.5, special.erfinv(x), np.sign(x) * special.erfcinv(1 - abs(x))
+    )
+    np.testing.assert_allclose(jax.jit(random.to_normal, static_argnums=1)(bits, np.float64), expected, 1e-13)

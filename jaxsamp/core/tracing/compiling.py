@@ -188,7 +188,8 @@ class _Jit:
         owners = [name for name in sorted(dynamic) for _ in jax.tree.leaves(dynamic[name])]
         run: Any = functools.partial(compiled.run)
         run.__name__ = self._function.__name__
-        return jax.jit(run, donate_argnums=[1 + i for i, name in enumerate(owners) if name in self._donated])
+        donated = [1 + index for index, name in enumerate(owners) if name in self._donated]
+        return jax.jit(run, donate_argnums=donated, compiler_options=self._options.get("compiler_options"))
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
