@@ -74,12 +74,13 @@ class ConcaveEnvelope(Envelope):
     ) -> tuple[PyTree, Any]:
         assert self.cells is not None and kernel.axes is not None
         (grid, planes, tickets), mean, count = self.cells, kernel.axes.mean, math.prod(shape)
-        words = stage(lambda: random.words(keys[1], count)[0] & np.uint32(_NUM_TICKETS - 1))
-        indices = jnp.searchsorted(tickets, words.astype(np.int32), side="right")
+        bits = stage(lambda: random.words(keys[0], count * (len(mean) + 1)))
+        ticket = (bits[0][:count] & np.uint32(_NUM_TICKETS - 1)).astype(np.int32)
+        indices = jnp.searchsorted(tickets, ticket, side="right")
         planes, (lows, highs, _) = take(planes, indices), grid.cells(indices)
         # XLA vectorises only the last axis, so the sides of all cells go in one row.
-        rows = lambda: [*map(jnp.ravel, (lows, highs, planes.slope + mean))]
-        sides, uniforms = stage(lambda: (rows(), random.uniform(keys[0], (lows.size,), mean.dtype)))
+        sides = stage(lambda: [*map(jnp.ravel, (lows, highs, planes.slope + mean))])
+        uniforms = random.to_uniform((bits[0][count:], bits[1][count:]), mean.dtype)
         y, excess = (row.reshape(lows.shape) for row in stage(lambda: CellSides.on(*sides).draw(uniforms)))
         log_bounds = planes.at(y) + excess.sum(1)
         return unravel(y.reshape(*shape, -1), kernel.blank().position), log_bounds.reshape(shape)

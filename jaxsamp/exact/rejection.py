@@ -151,7 +151,7 @@ class Rejection(ExactKernel):
         return work._replace(batch=work.batch._replace(is_valid=is_valid), num_done=num_done)
 
     def worker(self, key: Array, first: Array, count: Array, grain: int) -> Callable[[Work], Work]:
-        block = self._block_size(grain)
+        block, dtype = self._block_size(grain), self.blank().log_ratio.dtype
 
         def run_block(work: Work) -> Work:
             begun, num_blocks = work.num_done - work.num_done % grain, work.scratch.num_blocks
@@ -162,10 +162,8 @@ class Rejection(ExactKernel):
             def fault() -> Failure:
                 at = jnp.argmax(outcomes)
                 x, bound = take((position, jnp.broadcast_to(log_bound, (block,))), at)
-                logs = (
-                    jnp.asarray(v, work.failure.details.log_ratio.dtype) for v in (self.log_ratio(x), bound)
-                )
-                return Failure(outcomes[at].astype(np.int32), Evaluation(x, *logs))
+                seen = work.failure.details._replace(position=x, log_bound=bound.astype(dtype))
+                return Failure(outcomes[at].astype(np.int32), seen)
 
             stop = jnp.minimum(begun + grain, count)
             failure = lax.cond(outcomes.max() > _ACCEPTED, fault, lambda: work.failure)
@@ -213,6 +211,10 @@ class Rejection(ExactKernel):
         return Estimate(xp.asarray(value, dtype), xp.asarray(xp.sqrt(variance), dtype))
 
     def explain(self, failure: Failure) -> str:
+        # The point is weighed again here, so that the loop holds one copy of the model and compiles sooner.
+        if failure.status >= Status.BOUND_VIOLATED:
+            log_ratio = np.asarray(self.log_ratio(failure.details.position))
+            failure = failure._replace(details=failure.details._replace(log_ratio=log_ratio))
         text = super().explain(failure)
         if isinstance(self.bound, bounds.Concave):
             return explain_concave(failure, text)
