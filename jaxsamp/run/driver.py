@@ -155,6 +155,8 @@ class Driver:
             point = Point(point.done, chains, place(point.tuning, PartitionSpec()))
         self.point = point
         self.unwritten: tuple[int, int, PyTree] | None = None
+        kernel = _tuned(job, point.tuning)
+        self.version = engine.rehearse.version(kernel, job.record, point.chains.state, point.tuning)
         self.row, self.spares = row, list[PyTree]()
 
     def _spare(self) -> PyTree:
@@ -193,7 +195,8 @@ class Driver:
 
     def _advance(self, count: int) -> None:
         job = self.job
-        point, rows = _run_chunk(engine.advance, job, self.point, count, self.capacity, self._spare())
+        advance = functools.partial(engine.advance, version=self.version)
+        point, rows = _run_chunk(advance, job, self.point, count, self.capacity, self._spare())
         self._write_draws()  # The last chunk is copied while the device works on this one.
         if message := messages.error(
             *_trim(job, to_host((point.chains.tally, point.chains.state.logdensity)))

@@ -6,7 +6,7 @@ counts are run-time values, so one compilation serves warm-up and sampling, at a
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,11 @@ def kept(record: Any, state: Any) -> tuple[PyTree, Array]:
     return as_arrays(state.position if record is None else record(state.position)), state.logdensity
 
 
+def _blank_noise(plan: NoisePlan) -> PyTree:
+    """Zeros in place of one chain's noise, for a step that is only traced."""
+    return plan.unpack([jnp.zeros(width, dtype) for _, dtype, _, _, width in plan._groups()])
+
+
 @functools.partial(tracing.jit, static_argnames=("num_chains", "is_shared", "num_warmup", "store"))
 def start(
     key: Array,
@@ -87,7 +92,7 @@ def start(
         paths: list[Path] = []
 
         def find_updates(state: Any) -> PyTree:
-            after, info = kernel.step(key, state)
+            after, info = kernel.transition(_blank_noise(NoisePlan(kernel.noise(state))), state)
             _check_stable(state, after)
             paths.extend(path for path, _, _ in updates(info))
             return statistics_of(info)
@@ -263,6 +268,28 @@ class _Loops:
         rows, moments = (carry.output, None) if chains.moments is None else (None, carry.output)
         chains = Chains(_per_chain(self.unflatten)(carry.state), tally, moments)
         return _move_chains(chains, -1, 0), carry.tuning, rows
+
+
+@jax.tree_util.register_static
+class _Request(tuple[Any, ...]):
+    """The noise that a kernel asks for, as a result of `rehearse`."""
+
+
+@tracing.jit
+def rehearse(kernel: Kernel, record: Any, state: Any, tuning: PyTree) -> Any:
+    """Every call that `_Loops` makes to a kernel, made once. It is never run, and is much quicker to trace."""
+    count = len(state.logdensity)
+    state = jax.tree.map(lambda leaf: lax.index_in_dim(leaf, 0, keepdims=False), state)
+    kernel, flatten, unflatten = kernel.packed(state)
+    request, adaptation = kernel.noise(state := flatten(state)), cast(Any, kernel.adaptation())
+    tuned = kernel if tuning is None else adaptation.final(tuning)
+    state, info = tuned.transition(_blank_noise(NoisePlan(request)), state)
+    if tuning is not None:
+        for_all = lambda leaf: jnp.broadcast_to(jnp.asarray(leaf)[..., None], (*jnp.shape(leaf), count))
+        clock = Clock(*map(jnp.int32, (0, 1)), jnp.ones(count, np.float32), None)
+        tuning = adaptation.update(tuning, *jax.tree.map(for_all, (state, info)), clock)
+    leaves, structure = jax.tree.flatten(request)
+    return state, info, tuning, kept(record, unflatten(state)), _Request((structure, *leaves))
 
 
 def _tile_width(num_chains: int) -> int:

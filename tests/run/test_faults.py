@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxsamp as js
+from jaxsamp.run import engine
 from tests.support import KEY, assert_identical
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -115,3 +116,50 @@ Y = pd.Series([1.0, 2.0])
 def test_a_pandas_series_gets_a_note(logdensity):
     with pytest.raises(TypeError, match=r"to_numpy\(\)"):
         js.sample(KEY, js.metropolis_hastings(logdensity), 0.0)
+
+
+STEP, GROWTH, SETTINGS = np.ones(1), np.ones(1), {"kind": "uniform", "shared": False}
+
+
+class Grow(js.extend.Adaptation):
+    def init(self, state, num_chains, num_draws):
+        return 0.0
+
+    def update(self, tuning, states, infos, clock):
+        return tuning + jnp.sum(jnp.asarray(GROWTH))
+
+    def final(self, tuning):
+        return Drift().replace(offset=tuning)
+
+
+class Drift(js.extend.Jump):
+    """No true jump: on a flat target it shows what it has read."""
+
+    def __init__(self):
+        self.offset = 0.0
+
+    def noise(self, position):
+        return js.extend.Noise(SETTINGS["kind"], shared=SETTINGS["shared"])
+
+    def propose(self, noise, state, evaluate):
+        return evaluate(self.offset + jnp.sum(noise * STEP)), 0.0
+
+    def adaptation(self, rule):
+        return Grow()
+
+
+def test_every_method_of_a_jump_of_ones_own_is_read_afresh(monkeypatch):
+    kernel = js.metropolis_hastings(lambda x: 0.0, Drift())
+    run = lambda: np.asarray(js.sample(KEY, kernel, 0.0, num_warmup=10, num_draws=4).position)
+    noise = run() - 10
+    with monkeypatch.context() as patch:
+        patch.setattr(engine, "_Loops", None)  # With no change, the loops are not traced again.
+        np.testing.assert_array_equal(run() - 10, noise)
+    STEP[:] = 2
+    np.testing.assert_allclose(run(), 10 + 2 * noise, atol=1e-4)
+    GROWTH[:] = 3
+    np.testing.assert_allclose(run(), 30 + 2 * noise, atol=1e-4)
+    SETTINGS["shared"] = True
+    assert not np.ptp(run(), axis=0).any()
+    SETTINGS["kind"] = "log_uniform"
+    assert run().max() < 30

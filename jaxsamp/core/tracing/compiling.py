@@ -49,6 +49,8 @@ class _Compiled:
         self.warnings, self.name = active.warnings, uuid.uuid4()
         structure = self.places, self.skeleton, self.codes, tuple(self.calls)
         self.whole = Program(self.equations, structure) if active.is_opaque else None
+        # The last version of a user's classes that gave this whole, and its constants then.
+        self.vouched: tuple[Any, list[Any]] = None, []
 
     def run(self, constants: Any, *leaves: Any) -> list[Any]:
         of_calls, own = constants
@@ -121,8 +123,19 @@ class _Jit:
         """
         return None if recording.get() is not None else self._dispatch("fingerprint", args, kwargs)
 
+    def version(self, *args: Any) -> Any:
+        """A token for what the methods of a user's classes compute in this call, or None.
+
+        A larger function that runs just the same methods may be given it as `version=`. While that stays the
+        same, it is not traced again.
+        """
+        return (
+            self._dispatch("version", args, {}) if recording.get() is None and split(args).is_opaque else None
+        )
+
     @entry_point
     def _dispatch(self, action: str, args: Any, kwargs: Any) -> Any:
+        version = kwargs.pop("version", None)
         given = self._signature.bind(*args, **kwargs).arguments
         static = {name: value for name, value in given.items() if name in self._static}
         dynamic = {name: value for name, value in given.items() if name not in static}
@@ -145,7 +158,7 @@ class _Jit:
             return call(getattr(self._plain, action), leaves, ())
 
         key = parts.skeleton, tuple(static.items()), tuple(map(jax.typeof, leaves)), configuration()
-        find = lambda: self._find(key, functools.partial(call, self._function), parts, dynamic)
+        find = lambda: self._find(key, functools.partial(call, self._function), parts, dynamic, version)
         compiled, jitted, constants = remembered((self, key, parts.codes), find)
         for message in compiled.warnings:
             doubt(message)
@@ -153,6 +166,9 @@ class _Jit:
             if is_traced(arrays := jax.tree.leaves((constants, leaves))) or callbacks.calls_back():
                 return None
             return hashlib.sha256(repr((compiled.name, [*map(digest, arrays)])).encode()).digest()
+        if action == "version":
+            own = constants[1]
+            return None if is_traced(own) else (compiled.whole, *map(digest, own))
         if action == "lower":
             return jitted.lower(constants, *leaves)
         if action == "eval_shape":
@@ -169,15 +185,19 @@ class _Jit:
             outer.inner_jits[self] = jax.jit(copy, **self._options)
         return outer.inner_jits[self]
 
-    def _find(self, key: Any, function: Callable[..., Any], parts: Parts, dynamic: Any) -> tuple[Any, ...]:
+    def _find(self, key: Any, function: Any, parts: Parts, dynamic: Any, version: Any) -> tuple[Any, ...]:
         """The program for these arguments, its `jax.jit`, and the constants that the model has now."""
         known = [entry for entry in list(self._cache) if entry[0] == key]
-        entry = next((entry for entry in known if not entry[1].whole and entry[1].fits(parts.codes)), None)
-        own: list[Any] = []
-        if entry is None:
+        for entry in known:
+            last_version, own = entry[1].vouched
+            if (not entry[1].whole or (version and version == last_version)) and entry[1].fits(parts.codes):
+                break
+        else:
             new, own = _record(function, parts)
-            entry = next((entry for entry in known if new.whole and entry[1].whole == new.whole), None)
-            entry = entry or (key, new, self._compile(new, dynamic))
+            alike = [entry for entry in known if new.whole and entry[1].whole == new.whole]
+            entry = alike[0] if alike else (key, new, self._compile(new, dynamic))
+            if version:
+                entry[1].vouched = version, own
         with contextlib.suppress(ValueError):
             self._cache.remove(entry)
         self._cache.appendleft(entry)
