@@ -1,6 +1,7 @@
 """The random inputs of a step, declared apart from the step so that a runner can make them in bulk."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
@@ -64,6 +65,16 @@ _DECODERS: dict[str, Callable[[random.Words, Any], Array]] = {
 }
 
 
+def _bits(seed: Array, step: random.Words, start: int, stride: int, first: Any, shape: Any) -> random.Words:
+    """Bits for (step, number, chain), flattened, which keeps XLA's vector loop full however few the chains."""
+    _, width, count = map(np.uint32, shape)
+    flat = lax.iota(np.uint32, math.prod(shape))
+    row, chain = lax.div(flat, count), lax.rem(flat, count)
+    offset, index = lax.div(row, width), lax.rem(row, width)
+    key = (seed[0] + step[0], seed[1] + np.uint32(start) + index)
+    return random.threefry(key, (step[1] + offset * np.uint32(stride), chain + first))
+
+
 class NoisePlan:
     """Serves a request from one run of the generator per kind and type, however many leaves it has."""
 
@@ -121,12 +132,8 @@ class NoisePlan:
             paired = kind == "normal" and dtype == np.float32
             stride = 2 if paired else 1
             shape = (num_steps // stride, width, count)
-            # A flat counter keeps XLA's vector loop full, however few the chains.
-            flat = lax.iota(np.uint32, math.prod(shape))
-            row, chain = lax.div(flat, np.uint32(count)), lax.rem(flat, np.uint32(count))
-            offset, index = lax.div(row, np.uint32(width)), lax.rem(row, np.uint32(width))
-            key = (seed[0] + step[0], seed[1] + np.uint32(start) + index)
-            bits = random.threefry(key, (step[1] + offset * np.uint32(stride), chain + first))
+            make = functools.partial(_bits, seed, step, start, stride, first, shape)
+            bits = random.stored(make, seed[0]) if kind == "normal" else make()
             values = lax.complex(*random.to_normal_pair(bits)) if paired else _DECODERS[kind](bits, dtype)
             blocks.append(values.reshape(shape[:2] if is_shared else shape))
         return blocks

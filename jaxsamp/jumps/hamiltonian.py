@@ -15,7 +15,7 @@ from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import PyTree, float_dtype, is_traced, ravel, size
 from jaxsamp.jumps import divergences
 from jaxsamp.jumps.base import Evaluate, Jump, Move, check_floats
-from jaxsamp.jumps.integrators import leapfrog
+from jaxsamp.jumps.integrators import Kinetic, leapfrog
 from jaxsamp.jumps.metric import Metric
 from jaxsamp.jumps.trajectories import TrajectoryAdaptation
 
@@ -55,7 +55,8 @@ class Hamiltonian(Jump):
 
     In `js.sample` all chains take the same number of steps, so none waits for another. Warm-up learns the step size,
     the number of steps and the covariance. Where it finds the target stiff in places, it also has a share of the
-    trajectories, `refinement`, take steps a third or a ninth as long.
+    trajectories, `refinement`, take steps a third or a ninth as long. Above 16 dimensions it gives the momentum's
+    length a broader law, by the power `breadth`, which speeds up hierarchies.
 
     Args:
         step_size: The length of a step, in standard deviations of the covariance.
@@ -88,6 +89,7 @@ class Hamiltonian(Jump):
             raise ValueError(f"num_steps must be at least 1, but got {num_steps}.")
         self.step_size, self.num_steps, self.adapt = step_size, num_steps, bool(adapt)
         self.refinement: Any = 0.0
+        self.breadth: Any = 1.0
         self.metric: Metric | None = None
         if covariance is not None:
             covariance = (jnp if is_traced(covariance) else np).asarray(covariance, float)
@@ -127,15 +129,20 @@ class Hamiltonian(Jump):
         )
 
     def propose(self, noise: PyTree, state: Any, evaluate: Evaluate) -> Move:
-        (white, uniforms), metric = noise, self.metric_for(state.position)
-        step_size, num_steps, split = self._schedule(uniforms, white.dtype)
-        kinetic = lambda white: (jnp.sum(white**2) / 2).astype(state.logdensity.dtype)
+        (normal, uniforms), metric = noise, self.metric_for(state.position)
+        step_size, num_steps, split = self._schedule(uniforms, normal.dtype)
+        kinetic = Kinetic(metric, jnp.asarray(self.breadth, normal.dtype))
+        energy = lambda white: kinetic.energy(white).astype(state.logdensity.dtype)
 
-        floor = state.logdensity - kinetic(white) - MAX_ENERGY_ERROR
-        end, momentum = leapfrog(evaluate, metric, state, metric.momentum(white), step_size, num_steps, floor)
-        velocity = metric.whiten_momentum(momentum)
-        log_hastings = kinetic(white) - kinetic(velocity)
+        first = kinetic.draw(normal)
+        floor = state.logdensity - energy(first) - MAX_ENERGY_ERROR
+        end, momentum = leapfrog(
+            evaluate, kinetic, state, metric.momentum(first), step_size, num_steps, floor
+        )
+        last = metric.whiten_momentum(momentum)
+        log_hastings = energy(first) - energy(last)
 
+        velocity = last * kinetic.slowing(jnp.mean(last**2))
         path = _describe(state, end, log_hastings, velocity, num_steps, split)
         # A divergence is a plain rejection, whatever overflowed. It is a fault if no finer steps stand behind it.
         end = end._replace(logdensity=jnp.where(path.is_divergent, -jnp.inf, end.logdensity))

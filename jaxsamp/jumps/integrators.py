@@ -1,18 +1,59 @@
-"""The leapfrog integrator."""
+"""The kinetic energy, and the leapfrog integrator."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import xlogy
 
 from jaxsamp.core.tree import ravel, unravel
 from jaxsamp.jumps.base import Evaluate
 from jaxsamp.jumps.metric import Metric
 
 
+class Kinetic(NamedTuple):
+    """The law of the momentum p, whose energy depends only on r = pᵀ Σ p / d.
+
+    A draw is a normal one whose r is raised to the power `breadth`, so 1 gives the usual pᵀ Σ p / 2. A normal
+    momentum renews the energy by only about √d, and the scale of a hierarchy, which trades against the energy of all
+    its members, then creeps. A broader law frees it.
+
+    Reference: Livingstone, Faulkner and Roberts (2019), Kinetic energy choice in Hamiltonian/hybrid Monte Carlo.
+    """
+
+    metric: Metric
+    breadth: Any = 1.0
+
+    def draw(self, normal: Array) -> Array:
+        """A whitened momentum."""
+        return normal * jnp.mean(normal**2) ** ((self.breadth - 1) / 2)
+
+    def energy(self, white: Array) -> Array:
+        r, power = jnp.mean(white**2), 1 / self.breadth
+        return len(white) / 2 * (r**power + xlogy(1 - power, r))
+
+    def slowing(self, r: Array) -> Array:
+        """The velocity as a multiple of Σ p."""
+        power = 1 / self.breadth
+        return jnp.where(power == 1, 1, (power * r**power + 1 - power) / r)
+
+    def velocity(self, momentum: Array) -> Array:
+        """The gradient of the energy."""
+        plain = self.metric.velocity(momentum)
+        return plain * self.slowing(jnp.mean(momentum * plain))
+
+
+def default_breadth(dimension: int) -> float:
+    """Lets the momentum's length vary as a normal one's does in 16 dimensions. In fewer, it stays normal.
+
+    It must: a broader law has a pole at 0, which only a momentum of many dimensions never comes near.
+    """
+    return max(1.0, dimension / 16) ** 0.5
+
+
 def leapfrog(
     evaluate: Evaluate,
-    metric: Metric,
+    kinetic: Kinetic,
     state: Any,
     momentum: Array,
     step_size: Any,
@@ -33,7 +74,7 @@ def leapfrog(
         # The half kick that ends one step and the one that begins the next are made together.
         momentum = kick(state, momentum, jnp.where(index == 0, step_size / 2, step_size))
         x = ravel(state.position)
-        x = jnp.where(state.logdensity > floor, x + step_size * metric.velocity(momentum), x)
+        x = jnp.where(state.logdensity > floor, x + step_size * kinetic.velocity(momentum), x)
         return evaluate(unravel(x, state.position)), momentum
 
     state, momentum = lax.fori_loop(jnp.zeros_like(num_steps), num_steps, step, (state, momentum))

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsamp.core.adaptation import Adaptation, Clock
 from jaxsamp.core.tree import matmul, ravel, select
+from jaxsamp.jumps.integrators import default_breadth
 from jaxsamp.jumps.metric import Fit, Metric, default_rank, fit_metric
 
 # Shares of warm-up. Short windows let the metric follow the chains to the mass, and the last fifth has it fixed.
@@ -28,8 +29,8 @@ _REACH = (100.0, 2.0)
 # A window keeps from 64 to 1,024 draws, as many as fit in a few megabytes, from at least 8 different steps.
 _MIN_DRAWS, _MAX_DRAWS, _MAX_NUMBERS, _MIN_SLOTS = 64, 1024, 2**20, 8
 
-# A little above the optimum of 0.65, where efficiency is nearly the same and the integrator is safer.
-_TARGET_RATE = 0.8
+# With a broad momentum this measures as fast as any lower rate, and it leaves a margin for stiff places.
+_TARGET_RATE = 0.9
 # In widths of the widest direction. Much longer, and a Gaussian's variance would mix worse than its mean.
 _MAX_LENGTH = 2.0
 # The share of trajectories that may leave the support. As for a random walk, it pays to lose most.
@@ -57,6 +58,7 @@ class Tuning(NamedTuple):
     step_size: Array
     num_steps: Array
     refinement: Array
+    breadth: Array
     length: Array
     roughness: Array
     fit: Fit
@@ -98,7 +100,7 @@ class TrajectoryAdaptation(Adaptation):
         )
         fit = Fit(metric, jnp.full(dimension, dimension**-0.5, dtype), zero + 1)
         window = Window(jnp.int32(0), jnp.int32(num_chains), empty, empty)
-        return Tuning(step_size, num_steps, zero, step_size * num_steps, zero, fit, window)
+        return Tuning(step_size, num_steps, zero, zero + 1, step_size * num_steps, zero, fit, window)
 
     def update(self, tuning: Tuning, states: Any, infos: Any, clock: Clock) -> Tuning:
         seen, dtype = _observe(tuning, infos.details, clock), tuning.step_size.dtype
@@ -109,7 +111,7 @@ class TrajectoryAdaptation(Adaptation):
         # A chain that is stuck in a stiff place hardly lowers the mean rate, so it has a veto.
         is_vetoed = rough > jnp.where(progress <= _RESCUE, 0, _MAX_ROUGH)
         is_vetoed &= tuning.length < _MAX_STEPS[-1] * tuning.step_size
-        surplus = jnp.where(is_vetoed, 0, rate) - _TARGET_RATE
+        surplus = 2 * (jnp.maximum(jnp.where(is_vetoed, 0, rate), 0.5) - _TARGET_RATE)
         # The slope of distance² / time does not see the trajectories that end at a boundary.
         slope = (seen.benefit - seen.cost) / (jnp.abs(seen.benefit) + seen.cost)
         slope = jnp.minimum(
@@ -124,12 +126,18 @@ class TrajectoryAdaptation(Adaptation):
             roughness=tuning.roughness + memory * (rough - tuning.roughness),
             window=window,
         )
-        return _within_limits(_close_window(tuning, num_filled, is_over, progress <= _TRANSIT), progress)
+        return _within_limits(
+            _close_window(tuning, num_filled, is_over, progress <= _TRANSIT), progress, clock.step
+        )
 
     def final(self, tuning: Tuning) -> Any:
-        step_size, num_steps, refinement, *_ = tuning
+        step_size, num_steps, refinement, breadth, *_ = tuning
         return self.jump.replace(
-            step_size=step_size, num_steps=num_steps, refinement=refinement, metric=tuning.fit.metric
+            step_size=step_size,
+            num_steps=num_steps,
+            refinement=refinement,
+            breadth=breadth,
+            metric=tuning.fit.metric,
         )
 
 
@@ -203,7 +211,7 @@ def _close_window(tuning: Tuning, num_filled: Array, is_over: Array, in_transit:
     return tuning._replace(fit=fit, step_size=step_size, length=length)
 
 
-def _within_limits(tuning: Tuning, progress: Array) -> Tuning:
+def _within_limits(tuning: Tuning, progress: Array, step: Array) -> Tuning:
     """Set the jump's parameters from what has been learnt."""
     least = float(jnp.finfo(tuning.length.dtype).tiny) ** 0.5
     length = jnp.maximum(tuning.length, least)
@@ -211,7 +219,10 @@ def _within_limits(tuning: Tuning, progress: Array) -> Tuning:
     most = jnp.select([progress <= _TRANSIT, progress <= _RESCUE], _MAX_STEPS[:2], _MAX_STEPS[2])
     # Until rescue is over the veto keeps every step small, so there is no call for smaller ones.
     needed = jnp.where(progress <= _RESCUE, 0, 3 * jnp.sqrt(tuning.roughness))
+    # Only a normal momentum can take up the energy of a long fall, so in transit the two take turns.
+    is_normal = (progress <= _TRANSIT) & (step % 2 == 0)
     return tuning._replace(
+        breadth=jnp.where(is_normal, 1, default_breadth(len(tuning.fit.direction))).astype(length.dtype),
         step_size=step_size,
         length=length,
         num_steps=jnp.minimum(length / step_size, most.astype(length.dtype)),

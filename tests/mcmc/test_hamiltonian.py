@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +8,7 @@ from scipy import special
 
 import jaxsamp as js
 from jaxsamp.jumps import Hamiltonian
-from jaxsamp.jumps.integrators import leapfrog
+from jaxsamp.jumps.integrators import Kinetic, leapfrog
 from jaxsamp.jumps.metric import Metric, fit_metric
 from tests.support import KEY, assert_identical, assert_mean, assert_moments, compilations
 
@@ -25,17 +27,18 @@ def run(logdensity, start, jump=Hamiltonian(), key=KEY, **options):
     return js.sample(key, js.metropolis_hastings(logdensity, jump), start, **options)
 
 
-def integrate(step_size, num_steps, x=(0.3, -0.2, 0.5), momentum=(0.5, 0.1, -0.4)):
-    metric = Metric.of(MIXING @ MIXING.T)
+def integrate(breadth, step_size, num_steps, x, momentum):
+    kinetic = Kinetic(Metric.of(MIXING @ MIXING.T), breadth)
     kernel = js.metropolis_hastings(lambda x: skewed(0.0, 1.0, x), Hamiltonian())
     start, momentum = kernel.init(jnp.asarray(x)), jnp.asarray(momentum)
-    end, after = leapfrog(kernel.evaluate, metric, start, momentum, step_size, num_steps, -jnp.inf)
-    energy = lambda state, p: p @ metric.velocity(p) / 2 - state.logdensity
+    end, after = leapfrog(kernel.evaluate, kinetic, start, momentum, step_size, num_steps, -jnp.inf)
+    energy = lambda state, p: kinetic.energy(kinetic.metric.whiten_momentum(p)) - state.logdensity
     return end.position, after, energy(end, after) - energy(start, momentum)
 
 
-def test_leapfrog_is_reversible_keeps_volume_and_has_second_order(x64):
-    forward = jax.jit(integrate)
+@pytest.mark.parametrize("breadth", [1.0, 1.5])
+def test_leapfrog_is_reversible_keeps_volume_and_has_second_order(x64, breadth):
+    forward = functools.partial(jax.jit(integrate), breadth)
     start, momentum = np.array([0.3, -0.2, 0.5]), np.array([0.5, 0.1, -0.4])
     end, after, _ = forward(0.3, 7, start, momentum)
     back, before, _ = forward(0.3, 7, end, -after)
@@ -72,6 +75,22 @@ def test_a_skewed_target_with_scales_a_million_apart_from_hundreds_of_sds_away(n
     assert_moments(y, special.digamma(2), special.polygamma(1, 2))
     assert_mean((y - special.digamma(2)) ** 3, special.polygamma(2, 2))
     assert trace.kernel.jump.num_steps < 20
+
+
+def test_a_broad_momentum_keeps_the_law_of_a_hierarchy_and_frees_its_scale():
+    def hierarchy(p):
+        return -2 * p["s"] ** 2 - jnp.sum(p["x"] ** 2) * jnp.exp(-2 * p["s"]) / 2 - 64 * p["s"]
+
+    start, jump = (
+        {"s": 0.0, "x": jnp.ones(64)},
+        Hamiltonian(0.12, 12, covariance=np.r_[0.05, np.ones(64)], adapt=False),
+    )
+    normal, broad = (
+        run(hierarchy, start, jump.replace(breadth=b), num_warmup=300).position for b in (1.0, 2.0)
+    )
+    assert_moments(broad["s"], 0, 0.25)
+    assert_mean(np.mean((broad["x"] / np.exp(broad["s"])[..., None]) ** 2, -1), 1)
+    assert js.diagnostics.ess_bulk(broad["s"]) > 1.5 * js.diagnostics.ess_bulk(normal["s"])
 
 
 def funnel(p):
