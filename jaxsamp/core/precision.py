@@ -54,7 +54,7 @@ def rounded_data(constants: Sequence[Any], unrounded: Callable[[], Sequence[Any]
             step = np.spacing(np.abs(x[0]).astype(np.float32))
             is_close = (x.std(0) * _MAX_DATA_ERROR < step) & ((x.std(0) > 0) | (np.abs(x[0]) > _LARGE))
             if isinstance(array, np.ndarray):
-                is_suspect |= bool(is_close.any()) and not jax.config.jax_enable_x64
+                is_suspect |= bool(is_close.any()) and not jax.enable_x64.value
             elif is_close.any():
                 # The user has rounded these already. Neighbouring floats, each taken often, show it.
                 gaps = np.diff(np.sort(x, axis=0), axis=0)

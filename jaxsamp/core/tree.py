@@ -68,7 +68,7 @@ def as_function(function: Any, name: str) -> Any:
         return function
     if not all(is_numeric(leaf) for leaf in jax.tree.leaves(function)):
         return Function(function)
-    if not jax.config.jax_enable_x64 and (message := rounds_away(jax.tree.leaves(function))):
+    if not jax.enable_x64.value and (message := rounds_away(jax.tree.leaves(function))):
         warn(message)
     return function if is_ours(type(function)) else Function(function, is_numeric)
 

@@ -1,8 +1,10 @@
 """Saving a run as it goes, carrying on from it, and reading it without the model."""
 
+import contextlib
 import hashlib
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -219,6 +221,15 @@ class Checkpoint:
             )
             raise
         self.draws, self.saved_at = draws, time.monotonic()
+
+
+def matching(folder: Any, kernel: Kernel, as_released: Callable[[], Kernel]) -> Kernel:
+    """`kernel`, unless the folder holds a run of it as release 0.1.0 built it, with other envelopes."""
+    with contextlib.suppress(CheckpointError, OSError):  # Opening the folder reports these.
+        stored = files.read_state(_as_path(folder)).header["call"]["kernel parameter or data"]
+        if stored != _digest(kernel) and stored == _digest(old := as_released()):
+            return old
+    return kernel
 
 
 def _as_path(path: Any) -> Path:

@@ -103,7 +103,8 @@ def draw(
         raise ValueError(f"num_draws must be below 2**31, but got {num_draws}. Make several calls.")
     check_progress(progress)
     kernel = kernel.prepared(num_draws)
-    plan = _Plan(num_draws, *kernel.sizes(num_draws), mesh)
+    grain, largest_chunk = kernel.sizes(num_draws)
+    plan = _Plan(num_draws, grain, largest_chunk, mesh)
     draws = None if is_traced(key, kernel) else _draw_eagerly(key, kernel, plan, progress)
     return _draw_traced(key, kernel, plan) if draws is None else draws
 

@@ -41,6 +41,8 @@ class Job:
     mesh: Mesh | None
     # Private attributes for the trace.
     extras: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # That of `engine.rehearse`, which spares tracing the loops again for a kernel of the user's own class.
+    version: Any = None
 
     @property
     def num_steps(self) -> int:
@@ -155,8 +157,6 @@ class Driver:
             point = Point(point.done, chains, place(point.tuning, PartitionSpec()))
         self.point = point
         self.unwritten: tuple[int, int, PyTree] | None = None
-        kernel = _tuned(job, point.tuning)
-        self.version = engine.rehearse.version(kernel, job.record, point.chains.state, point.tuning)
         self.row, self.spares = row, list[PyTree]()
 
     def _spare(self) -> PyTree:
@@ -189,13 +189,15 @@ class Driver:
         point = self._gathered()
         trace = _trace(self.job, point, self.store and self.store.result(self.job.num_kept(point.done)))
         return trace._replace(
-            _continuation=trace._continuation._replace(model=refresh.stamp(trace.kernel, trace.state)),
+            _continuation=trace._continuation._replace(
+                model=refresh.stamp(trace.kernel, trace.state, self.job.version)
+            ),
             _concerns=tuple(dict.fromkeys((*trace._concerns, *tracing.doubts()))),
         )
 
     def _advance(self, count: int) -> None:
         job = self.job
-        advance = functools.partial(engine.advance, version=self.version)
+        advance = functools.partial(engine.advance, version=job.version)
         point, rows = _run_chunk(advance, job, self.point, count, self.capacity, self._spare())
         self._write_draws()  # The last chunk is copied while the device works on this one.
         if message := messages.error(

@@ -107,10 +107,14 @@ def start(
     if not is_shared:  # Each start begins a superchain.
         position = jax.tree.map(lambda leaf: jnp.repeat(leaf, num_chains // len(leaf), axis=0), position)
     chains = jax.vmap(begin, (None if is_shared else 0, 0))(position, jnp.arange(num_chains))
-    tuning = None
-    if num_warmup and (adaptation := kernel.adaptation()):
-        tuning = as_arrays(adaptation.init(_first(chains.state), num_chains, num_chains * num_warmup))
-    return random.seed(key), chains, tuning if jax.tree.leaves(tuning) else None
+    return random.seed(key), chains, _first_tuning(kernel, _first(chains.state), num_chains, num_warmup)
+
+
+def _first_tuning(kernel: Kernel, state: Any, num_chains: int, num_warmup: int) -> PyTree:
+    if not num_warmup or not (adaptation := kernel.adaptation()):
+        return None
+    tuning = as_arrays(adaptation.init(state, num_chains, num_chains * num_warmup))
+    return tuning if jax.tree.leaves(tuning) else None
 
 
 @tracing.jit
@@ -275,21 +279,23 @@ class _Request(tuple[Any, ...]):
     """The noise that a kernel asks for, as a result of `rehearse`."""
 
 
-@tracing.jit
-def rehearse(kernel: Kernel, record: Any, state: Any, tuning: PyTree) -> Any:
-    """Every call that `_Loops` makes to a kernel, made once. It is never run, and is much quicker to trace."""
-    count = len(state.logdensity)
-    state = jax.tree.map(lambda leaf: lax.index_in_dim(leaf, 0, keepdims=False), state)
-    kernel, flatten, unflatten = kernel.packed(state)
-    request, adaptation = kernel.noise(state := flatten(state)), cast(Any, kernel.adaptation())
+@functools.partial(tracing.jit, static_argnames=("num_chains", "is_shared", "num_warmup"))
+def rehearse(
+    kernel: Kernel, record: Any, position: PyTree, *, num_chains: int, is_shared: bool, num_warmup: int
+) -> Any:
+    """Every call that this module makes to a kernel, made once. It is never run, and is much quicker to trace."""
+    first = kernel.init(position if is_shared else _first(position), jax.random.key(0))
+    tuning = _first_tuning(kernel, first, num_chains, num_warmup)
+    kernel, flatten, unflatten = kernel.packed(first)
+    request, adaptation = kernel.noise(state := flatten(first)), cast(Any, kernel.adaptation())
     tuned = kernel if tuning is None else adaptation.final(tuning)
     state, info = tuned.transition(_blank_noise(NoisePlan(request)), state)
     if tuning is not None:
-        for_all = lambda leaf: jnp.broadcast_to(jnp.asarray(leaf)[..., None], (*jnp.shape(leaf), count))
-        clock = Clock(*map(jnp.int32, (0, 1)), jnp.ones(count, np.float32), None)
+        for_all = lambda leaf: jnp.broadcast_to(jnp.asarray(leaf)[..., None], (*jnp.shape(leaf), num_chains))
+        clock = Clock(jnp.int32(0), jnp.int32(1), jnp.ones(num_chains, np.float32), None)
         tuning = adaptation.update(tuning, *jax.tree.map(for_all, (state, info)), clock)
     leaves, structure = jax.tree.flatten(request)
-    return state, info, tuning, kept(record, unflatten(state)), _Request((structure, *leaves))
+    return first, state, info, tuning, kept(record, unflatten(state)), _Request((structure, *leaves))
 
 
 def _tile_width(num_chains: int) -> int:

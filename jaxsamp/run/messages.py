@@ -26,7 +26,7 @@ def _place(paths: list[Path]) -> str:
     return "" if paths == [()] else ", " + " or ".join(map(describe, paths))
 
 
-def bad_start(is_bad: np.ndarray, logdensity: Any) -> str | None:
+def bad_start(is_bad: Any, logdensity: Any) -> str | None:
     if not is_bad.any():
         return None
     value = np.asarray(logdensity)[is_bad][0]

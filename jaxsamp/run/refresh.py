@@ -16,10 +16,10 @@ _PROCESS = np.frombuffer(uuid.uuid4().bytes, np.uint8)
 UNKNOWN = np.zeros(len(_PROCESS) + 32, np.uint8)
 
 
-def stamp(kernel: Kernel, state: Any) -> np.ndarray:
+def stamp(kernel: Kernel, state: Any, version: Any = None) -> np.ndarray:
     """Bytes that change when anything that `kernel.init` reads does, or `UNKNOWN`."""
     like = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape[1:]), leaf.dtype), state.position)
-    found = engine.restart.fingerprint(kernel, like)
+    found = engine.restart.fingerprint(kernel, like, version=version)
     return UNKNOWN if found is None else np.append(_PROCESS, np.frombuffer(found, np.uint8))
 
 

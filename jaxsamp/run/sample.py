@@ -16,7 +16,7 @@ from jaxsamp.core.kernel import as_kernel
 from jaxsamp.core.status import SamplingError
 from jaxsamp.core.tree import PyTree, as_function, is_traced
 from jaxsamp.run import engine, messages, refresh
-from jaxsamp.run.checkpoint import Checkpoint
+from jaxsamp.run.checkpoint import Checkpoint, matching
 from jaxsamp.run.devices import Devices, make_mesh
 from jaxsamp.run.driver import MAX_STEPS, Driver, Job, Point, run_traced
 from jaxsamp.run.engine import Chains
@@ -131,8 +131,13 @@ def sample(
     check_progress(progress)
     mesh, kernel = make_mesh(devices), _with_exact(kernel)
 
+    if checkpoint is not None:
+        kernel = matching(checkpoint, kernel, lambda: _with_exact(kernel, lambda own: own.unturned()))
+
     arguments = key, kernel, record, position if positions is None else positions
-    sizes = dict(num_chains=num_chains, is_shared=positions is None, num_warmup=num_warmup, store=bool(store))
+    sizes: Any = dict(num_chains=num_chains, is_shared=positions is None, num_warmup=num_warmup)
+    version = engine.rehearse.version(*arguments[1:], **sizes)
+    sizes |= dict(store=bool(store), version=version)
     row = _row(record, engine.start.eval_shape(*arguments, **sizes)[1].state)
     check_fits(row, num_draws if store else 1)
     seed, chains, tuning = engine.start(*arguments, **sizes)
@@ -141,7 +146,9 @@ def sample(
         "_starts": jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else np.array(leaf), positions)
     }
     step = np.zeros(2, np.uint32)
-    job = Job(kernel, record, seed, step, num_chains, num_warmup, num_draws, thin, _usable(mesh), extras)
+    job = Job(
+        kernel, record, seed, step, num_chains, num_warmup, num_draws, thin, _usable(mesh), extras, version
+    )
 
     if is_traced(seed, kernel, record, point):
         if checkpoint is not None:
@@ -194,8 +201,10 @@ def resume(trace: Trace, num_draws: int) -> Trace:
         if message := messages.bad_start(~np.isfinite(state.logdensity), state.logdensity):
             raise SamplingError(f"The model has changed since this trace was made. {message}")
     record, mesh = continuation.record, _usable(continuation.mesh)
+    sizes = dict(num_chains=num_chains, is_shared=False, num_warmup=int(continuation.tuning is not None))
+    version = engine.rehearse.version(kernel, record, state.position, **sizes)
     stream = continuation.seed, continuation.step
-    job = Job(kernel, record, *stream, num_chains, 0, num_draws, continuation.thin, mesh, extras)
+    job = Job(kernel, record, *stream, num_chains, 0, num_draws, continuation.thin, mesh, extras, version)
 
     zero = lambda leaf: np.zeros(leaf.shape, leaf.dtype)
     tally = jax.tree.map(zero, trace._tally)._replace(status=trace._tally.status)

@@ -96,7 +96,7 @@ class _Jit:
         self._cache: collections.deque[tuple[Any, _Compiled, Any]] = collections.deque(maxlen=_MAX_COMPILED)
 
         def named(kind: str) -> set[str]:
-            listed = lambda value: [value] if isinstance(value, int | str) else value
+            listed: Any = lambda value: [value] if isinstance(value, int | str) else value
             by_place = ([*self._signature.parameters][i] for i in listed(options.get(f"{kind}_argnums", ())))
             return {*by_place, *listed(options.get(f"{kind}_argnames", ()))}
 
@@ -123,15 +123,16 @@ class _Jit:
         """
         return None if recording.get() is not None else self._dispatch("fingerprint", args, kwargs)
 
-    def version(self, *args: Any) -> Any:
+    def version(self, *args: Any, **kwargs: Any) -> Any:
         """A token for what the methods of a user's classes compute in this call, or None.
 
         A larger function that runs just the same methods may be given it as `version=`. While that stays the
         same, it is not traced again.
         """
-        return (
-            self._dispatch("version", args, {}) if recording.get() is None and split(args).is_opaque else None
-        )
+        if recording.get() is None and split(args).is_opaque:
+            with contextlib.suppress(TypeError, ValueError):  # The larger function has the better message.
+                return self._dispatch("version", args, kwargs)
+        return None
 
     @entry_point
     def _dispatch(self, action: str, args: Any, kwargs: Any) -> Any:

@@ -44,7 +44,7 @@ def entry_point(function: F) -> F:
             for flag, value in _SETTINGS.items():
                 if flag.value != value:
                     stack.enter_context(flag(value))
-            if jax.config.jax_disable_jit:  # Uncompiled, the loops would take hours.
+            if cast(Any, jax.config).jax_disable_jit:  # Uncompiled, the loops would take hours.
                 stack.enter_context(jax.disable_jit(False))
             try:
                 return function(*args, **kwargs)

@@ -43,7 +43,7 @@ def split(tree: PyTree) -> Parts:
         return isinstance(node, Function)
 
     parts, structure = jax.tree.flatten(tree, is_function)
-    leaves, codes, sizes = [], [], []
+    leaves, codes, sizes = list[Any](), list[Any](), list[int | None]()
     for part in parts:
         data, code = part.flatten() if isinstance(part, Function) else ([part], None)
         leaves += data
