@@ -141,7 +141,7 @@ def anneal_quietly(
     points, group = take((run.points, run.group), slice(num_particles))
     result = Annealed(
         position=points.position,
-        logdensity=points.log_base + points.log_ratio,
+        logdensity=points.tempered(1),
         group=group,
         log_normalizer=estimate,
         betas=run.betas[: run.stage + 1] if is_eager else run.betas,

@@ -11,7 +11,7 @@ from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.tree import PyTree, is_float
 from jaxsamp.importance.weights import log_densities
 from jaxsamp.tempering.bookkeeping import as_columns, as_halves, fetch, namespace, normalise, standard_scores
-from jaxsamp.tempering.path import Path, Point
+from jaxsamp.tempering.path import LEAK, Path, Point
 from jaxsamp.tempering.smc import NUM_GROUPS, Run
 
 # Groups of independent particles have a variance ratio of 1, and what the moves leave of the parents makes it 2 or
@@ -19,6 +19,8 @@ from jaxsamp.tempering.smc import NUM_GROUPS, Run
 _MAX_RATIO = 10
 # Beyond this standard deviation of the groups' log Z, the mean of Z rests on groups too rare to have been seen.
 _MAX_SPREAD = 1.5
+# A smaller shift in log Z, or one like the groups' error, only widens the error bar: the moves have made it good.
+_MAX_SHIFT = 0.06
 # With fewer first draws inside the support, some group is likely to have none, and parts of it may have none.
 _MIN_HITS = 5 * NUM_GROUPS
 
@@ -72,7 +74,7 @@ def _leak(path: Path, points: Point) -> Any:
         return leaf + (lengths * (xp.roll(leaf, count // 3, 0) - xp.roll(leaf, -count // 3, 0)).T).T
 
     log_target, log_base = fetch(_log_densities(path, jax.tree.map(jump, points.position)))
-    rates = xp.exp(xp.minimum(log_target - points.log_base - points.log_ratio, 0))
+    rates = xp.exp(xp.minimum(log_target - points.tempered(1), 0))
     return xp.where((log_base == -np.inf) & (rates > 0), rates, 0).mean()
 
 
@@ -117,12 +119,7 @@ def doubts(f: Figures) -> list[tuple[Any, str]]:
             "The proposal nearly misses the target: only {num_hits:.0f} of its draws fell inside the target's support, "
             "so parts of that may have none. Use a proposal that is closer to the support, or raise num_particles.",
         ),
-        (
-            f.leak > f.group_error / 2,
-            "The proposal misses part of the target, which goes on past the edge of the proposal's support. The draws "
-            "and log Z are those of the part inside. Widen the proposal; or, if the edge is meant, make logdensity "
-            "-inf beyond it.",
-        ),
+        (f.leak > f.group_error / 2, LEAK),
         (
             f.stuck_at > 0,
             "The particles stopped moving at β = {stuck_at:.3g}: the kernel left them like their parents, so the draws "
@@ -130,7 +127,7 @@ def doubts(f: Figures) -> list[tuple[Any, str]]:
             "between the modes, or reparameterise.",
         ),
         (
-            f.shift > f.group_error,
+            (f.shift > 2 * f.group_error) & (f.shift > _MAX_SHIFT),
             "The proposal misses part of the target, which the particles reached only late, by moving: a narrow mode, "
             "or a tail that is heavier than the proposal's. log Z is off by {shift:.2g} or more, and that part may "
             "have too little mass. Raise num_particles, or use a proposal that covers it. A kernel that does not keep "

@@ -14,12 +14,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxsamp.core import random, tracing
-from jaxsamp.core.tree import PyTree, float_dtype, unravel
+from jaxsamp.core.tree import float_dtype, unravel
 from jaxsamp.mcmc.acceptance import accept
 from jaxsamp.tempering import mixture
 from jaxsamp.tempering.bookkeeping import as_columns, fetch, namespace
 from jaxsamp.tempering.mixture import Mixture
-from jaxsamp.tempering.path import Path, Point, take
+from jaxsamp.tempering.path import Particle, Path, Point, take
 from jaxsamp.tempering.population import Guide, Kind, PopulationJump
 from jaxsamp.tempering.rejuvenation import Mover, Stage, Step, each, on_devices
 
@@ -34,20 +34,6 @@ _NUM_BINS = 32
 _SUMMIT_WIDTHS = np.array([1, 1e-1, 1e-2, 1e-3, 1e-4])
 _SUMMIT_WEIGHT = 0.02
 _MAX_SUMMIT_DIMENSION = 6
-
-
-class Particle(NamedTuple):
-    """A kernel's state that remembers log r, so that a change of β costs no evaluation."""
-
-    position: PyTree
-    logdensity: Any
-    log_base: Any
-    log_ratio: Any
-
-    @classmethod
-    def at(cls, point: Point, beta: Any) -> "Particle":
-        """For β > 0."""
-        return cls(point.position, point.log_base + beta * point.log_ratio, point.log_base, point.log_ratio)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
@@ -160,7 +146,7 @@ class DefaultMover(Mover):
         )
 
     def leave(self, states: Particle) -> Point:
-        return Point(states.position, states.log_base, states.log_ratio)
+        return states.point
 
 
 def last_jump(learnt: Learnt) -> PopulationJump:

@@ -16,6 +16,11 @@ from jaxsamp.proposals.base import as_proposal, draw_like
 
 KernelFactory: TypeAlias = Callable[[LogDensity], Any]
 
+LEAK = (
+    "The proposal misses part of the target, which goes on past the edge of the proposal's support. The result is "
+    "that of the part inside. Widen the proposal; or, if the edge is meant, make logdensity -inf beyond it."
+)
+
 
 class Point(NamedTuple):
     """A position with log q and log r, which give its log density at every β."""
@@ -25,10 +30,25 @@ class Point(NamedTuple):
     log_ratio: Array
 
     def tempered(self, beta: Any) -> Array:
-        """log q + β log r. At β = 0 it is log q, even where the target is zero."""
-        return self.log_base + jnp.asarray(beta, self.log_ratio.dtype) * jnp.where(
-            beta > 0, self.log_ratio, 0
-        )
+        """For β > 0."""
+        return self.log_base + beta * self.log_ratio
+
+
+class Particle(NamedTuple):
+    """A kernel's state that remembers log r, so that a change of β costs no evaluation."""
+
+    position: PyTree
+    logdensity: Any
+    log_base: Any
+    log_ratio: Any
+
+    @classmethod
+    def at(cls, point: Point, beta: Any) -> "Particle":
+        return cls(point.position, point.tempered(beta), point.log_base, point.log_ratio)
+
+    @property
+    def point(self) -> Point:
+        return Point(self.position, self.log_base, self.log_ratio)
 
 
 class Path(Node):
