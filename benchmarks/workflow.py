@@ -1,4 +1,4 @@
-"""`js.infer` beside NumPyro's NUTS. Every first call is timed in a fresh process, compilation included."""
+"""`js.infer` beside NumPyro's NUTS, and against known answers. First calls are timed in a fresh process."""
 
 import sys
 import warnings
@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsamp as js
-from benchmarks import posteriors
+from benchmarks import multimodal, posteriors
 from benchmarks.harness import Row, in_fresh_process, report, seconds
 from benchmarks.metropolis import logistic_regression
 
-SEEDS = range(5)
 DIMENSIONS = (30, 100, 300)
+NUM_CHAINS = 4
 
 
 def problem(folder, name):
@@ -22,20 +22,63 @@ def problem(folder, name):
     return posteriors.load(folder, name)
 
 
-def nuts(logdensity, start, constrain, dense):
+def infer(key, name, logdensity, start, constrain):
+    target_ess = 1000 if name in posteriors.HARD else 4000
+    return js.infer(key, logdensity, start, record=constrain, target_ess=target_ess, progress=False).position
+
+
+def nuts(key, form, logdensity, start, constrain):
+    """Four chains of 1,000 + 1,000 draws: on a device each, or vectorised with a diagonal or dense mass."""
     from numpyro.infer import MCMC, NUTS
 
-    kernel = NUTS(potential_fn=lambda x: -logdensity(x), dense_mass=dense)
-    starts = jax.tree.map(lambda leaf: np.zeros((4, *np.shape(leaf))), start)
-    sizes = dict(num_warmup=1000, num_samples=1000, num_chains=4)
-    mcmc = MCMC(kernel, **sizes, chain_method="vectorized", progress_bar=False)
+    kernel = NUTS(potential_fn=lambda x: -logdensity(x), dense_mass=form == "dense")
+    starts = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (NUM_CHAINS, *np.shape(leaf))), start)
+    method = "parallel" if form == "a device each" else "vectorized"
+    mcmc = MCMC(
+        kernel,
+        num_warmup=1000,
+        num_samples=1000,
+        num_chains=NUM_CHAINS,
+        chain_method=method,
+        progress_bar=False,
+    )
 
-    @jax.jit  # Faster than a bare `run` on the first call, and it makes the second compile nothing.
     def run(key):
         mcmc.run(key, init_params=jax.tree.map(jnp.asarray, starts))
-        return jax.vmap(jax.vmap(constrain))(mcmc.get_samples(group_by_chain=True))
+        return jax.jit(jax.vmap(jax.vmap(constrain)))(mcmc.get_samples(group_by_chain=True))
 
-    return run
+    # One jit around it all is faster than a bare `run`, but would undo the spread over devices.
+    return (run if method == "parallel" else jax.jit(run))(key)
+
+
+def first_call(folder, name, form):
+    """Seconds, compilation included, and the least bulk ESS."""
+    jax.config.update("jax_enable_x64", True)
+    if form != "infer":
+        import numpyro.infer  # noqa: F401 (importing is not timed)
+    *model, _ = problem(folder, name)
+    key, draws = jax.random.key(0), []
+    run = lambda: infer(key, name, *model) if form == "infer" else nuts(key, form, *model)
+    time = seconds(lambda: draws.append(run()) or draws)
+    return time, float(min(map(np.min, jax.tree.leaves(js.diagnostics.ess_bulk(draws[0])))))
+
+
+def compare(folder, name, forms, case=None, target=None):
+    time, ess = in_fresh_process(first_call, folder, name, "infer")
+    devices = lambda form: {"JAX_NUM_CPU_DEVICES": str(NUM_CHAINS if form == "a device each" else 1)}
+    peers = [(in_fresh_process(first_call, folder, name, form, **devices(form)), form) for form in forms]
+    (other, their_ess), form = min(peers)
+    detail = f"{time:.1f} against {other:.1f} s ({form}); ESS {ess:,.0f} against {their_ess:,.0f}"
+    return Row(case or name, other / time, "× sooner than NUTS", target, detail=detail)
+
+
+def speed(folder, label, names, forms, target):
+    rows = []
+    for name in names:
+        rows.append(compare(folder, name, forms))
+        yield rows[-1]
+    mean = np.exp(np.mean([np.log(row.value) for row in rows]))
+    yield Row(f"{label}, geometric mean", mean, "× sooner than NUTS", target)
 
 
 def errors(draws, reference):
@@ -49,73 +92,59 @@ def errors(draws, reference):
     return worst.tolist()
 
 
-def measure(folder, name, sampler, is_wide=True):
-    jax.config.update("jax_enable_x64", is_wide)
-    logdensity, start, constrain, reference = problem(folder, name)
-    if sampler == "infer":
-        run = lambda key: js.infer(key, logdensity, start, record=constrain, progress=False).position
-    else:
-        run = nuts(logdensity, start, constrain, sampler == "dense")
-    times, draws = [], []
-    with warnings.catch_warnings(record=True, action="always", category=js.SamplingWarning) as seen:
-        for key in [jax.random.key(seed) for seed in (SEEDS if sampler == "infer" and reference else (0, 1))]:
-            times.append(seconds(lambda key=key: draws.append(run(key)) or draws[-1]))
-    ess = [min(map(np.min, jax.tree.leaves(js.diagnostics.ess_bulk(x)))) for x in draws]
-    return {
-        "first": times[0],
-        "ess": float(ess[0]),
-        "rate": float(sum(ess[1:]) / sum(times[1:])),
-        "errors": reference and np.max([errors(x, reference) for x in draws], axis=0).tolist(),
-        "warnings": sum(issubclass(warning.category, js.SamplingWarning) for warning in seen),
-    }
+def accuracy(folder, label, names, limit, is_wide=True):
+    found = []
+    with jax.enable_x64(is_wide), warnings.catch_warnings(record=True, action="always") as seen:
+        for name in names:
+            *model, reference = problem(folder, name)
+            found += [errors(infer(jax.random.key(seed), name, *model), reference) for seed in range(5)]
+    mean, sd = np.max(found, axis=0)
+    yield Row(f"{label}, worst mean of 5 keys", mean, " reference sds", limit, True, f"{len(seen)} warnings")
+    yield Row(f"{label}, worst sd of 5 keys", 100 * sd, "%", 100 * limit, True)
 
 
-def compare(folder, name, case, masses=("diagonal", "dense")):
-    mine = in_fresh_process(measure, folder, name, "infer")
-    peers = {mass: in_fresh_process(measure, folder, name, mass) for mass in masses}
-    mass = min(peers, key=lambda mass: peers[mass]["first"])
-    detail = (
-        f"{mine['first']:.1f} against {peers[mass]['first']:.1f} s ({mass}); ESS {mine['ess']:,.0f} against "
-        f"{peers[mass]['ess']:,.0f}; compiled, {mine['rate']:,.0f} against "
-        f"{max(peer['rate'] for peer in peers.values()):,.0f} ESS/s"
-    )
-    return mine, Row(case, peers[mass]["first"] / mine["first"], "× sooner than NUTS", detail=detail)
+def many_modes(*names):
+    for name in names or [name for name in multimodal.CASES if name != "ising"]:
+        case, masses, misses = multimodal.CASES[name](), [], []
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            for seed in range(10):
+                trace = js.infer(jax.random.key(seed), case.logdensity, case.start, progress=False)
+                masses.append(case.mass_error(np.reshape(trace.position, (-1, *np.shape(case.start)))))
+                if (estimate := trace.log_normalizer) is not None:
+                    misses.append(abs(estimate.value - case.log_z) / estimate.std_error)
+        detail = f"log Z given {len(misses)} times, within {max(misses, default=0):.1f} errors; {len(seen)} warnings"
+        yield Row(f"{name}, worst mass of 10 keys", max(masses), " off", 0.03, True, detail)
 
 
-def accuracy(results, width):
-    mean, sd = np.max([result["errors"] for result in results], axis=0)
-    detail = f"{sum(result['warnings'] for result in results)} warnings"
-    yield Row(f"{width}, worst mean of 5 seeds", mean, " reference sds", 0.08, True, detail)
-    yield Row(f"{width}, worst sd of 5 seeds", 100 * sd, "%", 8, True)
+def easy(folder):
+    return speed(folder, "easy", posteriors.EASY, ("diagonal", "dense"), 5)
 
 
-def real_posteriors(folder):
-    results, ratios = [], []
-    for name in posteriors.EASY:
-        result, row = compare(folder, name, name)
-        results.append(result)
-        ratios.append(row.value)
-        yield row
-    yield Row("posteriordb, geometric mean", np.exp(np.mean(np.log(ratios))), "× sooner than NUTS", 5)
-    yield from accuracy(results, "float64")
-    narrow = [in_fresh_process(measure, folder, name, "infer", False) for name in posteriors.EASY]
-    yield from accuracy(narrow, "float32")
-    slowing = [np.log(a["first"] / b["first"]) for a, b in zip(narrow, results, strict=True)]
-    yield Row("float32, time", np.exp(np.mean(slowing)), "× float64")
+def hard(folder):
+    return speed(folder, "hard", posteriors.HARD, ("a device each",), 2)
 
 
-def dimensions():
+def dimensions(_=None):
     for dimension in DIMENSIONS:
-        yield compare(None, dimension, f"logistic regression 1,000 × {dimension}", ["diagonal"])[1]
+        case, target = f"logistic regression 1,000 × {dimension}", 2 if dimension == 300 else None
+        yield compare(None, dimension, ("diagonal", "a device each"), case, target)
+
+
+def right(folder):
+    yield from accuracy(folder, "easy", posteriors.EASY, 0.08)
+    yield from accuracy(folder, "easy in float32", posteriors.EASY, 0.08, is_wide=False)
+    yield from accuracy(folder, "hard", posteriors.HARD, 0.15)
 
 
 def run(posteriordb=None):
     if posteriordb is None:
         print("No --posteriordb folder was given, so the real posteriors are left out.", file=sys.stderr)
     else:
-        yield from real_posteriors(str(posteriordb))
+        for part in (easy, hard, right):
+            yield from part(str(posteriordb))
     yield from dimensions()
+    yield from many_modes()
 
 
-if __name__ == "__main__":
-    report(run(*sys.argv[1:]))
+if __name__ == "__main__":  # python -m benchmarks.workflow hard FOLDER
+    report(globals()[sys.argv[1]](*sys.argv[2:]))

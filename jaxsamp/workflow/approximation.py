@@ -7,18 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamp.core.checks import check_count, check_positive
+from jaxsamp.core import tracing
+from jaxsamp.core.checks import check_count, check_key, check_positive
 from jaxsamp.core.random import generator
+from jaxsamp.core.status import SamplingError, warn
 from jaxsamp.core.tree import LogDensity, PyTree, ravel, unravel
 from jaxsamp.proposals.base import Shape, map_draws
 from jaxsamp.proposals.combine import Mixture
 from jaxsamp.proposals.multivariate import MultivariateNormal, MultivariateStudentT
-from jaxsamp.workflow.cover import Cover, normalized
-from jaxsamp.workflow.host import HostDensity
-from jaxsamp.workflow.modes import Mode, find_modes
+from jaxsamp.run.progress import Progress
+from jaxsamp.workflow.explore import explore
+from jaxsamp.workflow.mixture import Fit
+from jaxsamp.workflow.search import MAX_MODES
+from jaxsamp.workflow.target import Target, on_the_host
 
 NUM_STARTS = 48
 DF = 7.0
+_PARTIAL = (
+    "The modes found do not account for all the mass: the target has too many, or some of it lies on walls or on "
+    "flat ground. Use js.infer or js.anneal."
+)
 
 
 class Approximation(Mixture):
@@ -52,29 +60,28 @@ class Approximation(Mixture):
         return map_draws(one, x, self._like)
 
 
-def laplace(modes: list[Mode], df: float) -> Cover:
-    weights = normalized(np.array([mode.log_mass for mode in modes]))
-    return Cover(
-        df, weights, np.array([mode.point for mode in modes]), np.array([mode.basis for mode in modes])
-    )
-
-
 def cholesky(basis: np.ndarray) -> np.ndarray:
     """The Cholesky factor of B Bᵀ, without forming that product, which would square the condition number."""
     upper = np.asarray(np.linalg.qr(basis.T, mode="r"))
     return upper.T * np.sign(np.diag(upper))
 
 
-def as_approximation(cover: Cover, modes: np.ndarray, target: HostDensity) -> Approximation:
-    """The cover as a proposal. Infinite degrees of freedom make it normal."""
+def as_flat_mixture(fit: Fit, target: Target) -> Mixture:
+    """The fit as a proposal over vectors. Infinite degrees of freedom make it normal."""
     components = []
-    for loc, basis in zip(cover.locs.astype(target.dtype), cover.bases, strict=True):
+    for loc, basis in zip(fit.locs.astype(target.dtype), fit.bases, strict=True):
         unit = loc, np.eye(len(loc), dtype=target.dtype)
-        round_one = MultivariateNormal(*unit) if cover.df == np.inf else MultivariateStudentT(cover.df, *unit)
+        round_one = MultivariateNormal(*unit) if fit.df == np.inf else MultivariateStudentT(fit.df, *unit)
         components.append(round_one._replace(cholesky=cholesky(basis).astype(target.dtype)))
-    return Approximation(components, cover.weights.astype(target.dtype), unravel(modes, target.like))
+    return Mixture(components, fit.weights.astype(target.dtype))
 
 
+def as_approximation(fit: Fit, modes: np.ndarray, target: Target) -> Approximation:
+    mixture = as_flat_mixture(fit, target)
+    return Approximation(list(mixture.components), mixture.weights, unravel(modes, target.like))
+
+
+@tracing.entry_point
 def approximate(
     key: Array,
     logdensity: LogDensity,
@@ -85,16 +92,16 @@ def approximate(
 ) -> Approximation:
     """Find the modes of a target, and cover each with a Student-t or a normal distribution.
 
-    L-BFGS climbs from `position` and from points at many distances around it, and then from points where the
-    density is higher than the modes found can explain. A mode μ gets the matrix Σ that inverts the negative Hessian
+    It explores as `infer` does: L-BFGS climbs from points at many distances around `position`, and if the searches
+    keep ending in new modes, from annealed particles too. A mode μ gets the matrix Σ that inverts the negative Hessian
     there, and a weight in proportion to π(μ) |Σ|^½. Saddles, failed searches and modes with under 1e-5 of the
     heaviest's mass are dropped. No search can prove that it has found every mode.
 
     Args:
         key: A JAX random key.
-        logdensity: A differentiable log density, best on an unbounded scale.
+        logdensity: A log density, best on an unbounded scale.
         position: Any pytree of floats. It gives the structure, and the centre of the search.
-        num_starts: The number of searches. For each, about 200 more points are tried without a search.
+        num_starts: The least number of searches. With 1, it only climbs from `position`.
         df: The degrees of freedom, or None for a mixture of normals.
 
     Returns:
@@ -115,7 +122,18 @@ def approximate(
         check_positive(df, "df")
         if np.ndim(df):
             raise ValueError(f"df must be one number or None, but got {df!r}.")
-    target = HostDensity(key, logdensity, position)
-    with np.errstate(all="ignore"):
-        cover = laplace(find_modes(generator(key), target, num_starts), np.inf if df is None else float(df))
-    return as_approximation(cover, cover.locs, target)
+    check_key(key)
+    with on_the_host(key, logdensity, position), Progress(False, None, "", "") as bar:
+        target = Target(logdensity, position)
+        survey = explore(generator(key), target, bar, num_starts)
+        if not survey.modes:
+            raise SamplingError(
+                "No mode was found: every search ended at a saddle, at the edge of the support, on flat ground, or in "
+                "a spike such as the neck of a funnel. Move bounded parameters to an unbounded scale with "
+                "js.unconstrain, write hierarchical models in non-centred form, or use js.infer."
+            )
+        fit = Fit.laplace(survey.modes[:MAX_MODES], np.inf if df is None else float(df))
+        approximation = as_approximation(fit, fit.locs, target)
+    for doubt in survey.doubts + [_PARTIAL] * (survey.particles is not None and not survey.is_explained):
+        warn(doubt)
+    return approximation

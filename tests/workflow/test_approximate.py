@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxsamp as js
 from jaxsamp.workflow.approximation import as_approximation
-from jaxsamp.workflow.cover import Cover
-from jaxsamp.workflow.host import HostDensity
+from jaxsamp.workflow.mixture import Fit
+from jaxsamp.workflow.target import Target
 from tests.support import KEY
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -87,10 +87,10 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-def test_the_numpy_mixture_is_the_public_one(x64):
+def test_the_fitted_mixture_is_the_public_one(x64):
     rng = np.random.default_rng(0)
-    cover = Cover(5.0, np.array([0.7, 0.3]), rng.normal(size=(2, 3)), rng.normal(size=(2, 3, 3)))
-    public = as_approximation(cover, cover.locs, HostDensity(KEY, jnp.sum, np.zeros(3)))
-    ours, theirs = cover.sample(rng, 20_000), np.asarray(public.sample(KEY, (20_000,)))
-    np.testing.assert_allclose(cover.log_prob(ours), jax.vmap(public.log_prob)(ours), 1e-9)
-    assert stats.ks_2samp(cover.log_prob(ours), cover.log_prob(theirs)).pvalue > 1e-4
+    fit = Fit(5.0, np.array([0.7, 0.3]), rng.normal(size=(2, 3)), rng.normal(size=(2, 3, 3)))
+    public = as_approximation(fit, fit.locs, Target(jnp.sum, np.zeros(3)))
+    ours, theirs = fit.sample(rng, 20_000), np.asarray(public.sample(KEY, (20_000,)))
+    np.testing.assert_allclose(fit.log_prob(ours), jax.vmap(public.log_prob)(ours), 1e-9)
+    assert stats.ks_2samp(fit.log_prob(ours), fit.log_prob(theirs)).pvalue > 1e-4

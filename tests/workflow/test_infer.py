@@ -5,35 +5,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxsamp as js
-from jaxsamp.workflow import inference, shoulders
+from jaxsamp.run.progress import Progress
+from jaxsamp.workflow import fit, slabs
+from jaxsamp.workflow.explore import explore
+from jaxsamp.workflow.target import Target
 from tests.support import KEY, assert_mean, assert_moments
-from tests.workflow.groups import Groups
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
 def log_gamma(x):
     return jnp.sum(2 * x - jnp.exp(x))
 
 
-@pytest.mark.parametrize("is_compiled", [False, True])
-def test_meets_its_targets_gives_the_evidence_and_resumes(monkeypatch, capsys, is_compiled):
-    if is_compiled:
-        monkeypatch.setattr(inference, "_MAX_QUICK_DRAWS", 0)
+@pytest.mark.parametrize("method", ["independence", "Hamiltonian"])
+def test_meets_its_targets_gives_the_evidence_and_resumes(monkeypatch, capsys, method):
+    if method == "Hamiltonian":
+        monkeypatch.setattr(fit, "_LEAST_EFFICIENCY", 2)
     trace = js.infer(
         KEY, lambda x: log_gamma(x) + 7, jnp.zeros(3), target_ess=10_000, record=jnp.exp, progress=True
     )
     summary = trace.summary()
     assert summary.converged and summary["ess_bulk"].min() >= 10_000 and summary["ess_tail"].min() >= 5000
+    assert f"found 1 mode and sampled by {method} jumps" in str(summary) and "kernel 0" not in str(summary)
     assert_moments(trace.position, 2, 2)
     assert abs(trace.log_normalizer.value - 7) < 4.5 * trace.log_normalizer.std_error < 0.1
     shown = capsys.readouterr().err
     assert "finding modes" in shown and "sampling" in shown
     more = js.resume(trace, 1000)
     assert_moments(more.position, 2, 2)
-    assert more.proposal.sample(KEY).shape == (3,)
+    assert more.proposal.sample(KEY).shape == (3,) and more.log_normalizer == trace.log_normalizer
 
 
 def test_separated_modes_get_their_masses():
@@ -68,10 +74,10 @@ def test_coordinates_with_spikes_of_their_own_are_right_or_too_many(monkeypatch)
     target = lambda x: jnp.logaddexp(norm.logpdf(x, 0, 1e-4), norm.logpdf(x)).sum()
     is_wide = np.abs(js.infer(KEY, target, jnp.zeros(3)).position) > 6e-4
     assert_mean(is_wide.sum(-1, keepdims=True) == np.arange(4), np.array([1, 3, 3, 1]) / 8)
-    monkeypatch.setattr(shoulders, "_MAX_SHOULDERS", 1)
+    monkeypatch.setattr(slabs, "MAX_SLABS", 1)
     with pytest.warns(js.SamplingWarning) as seen:
         js.infer(KEY, target, jnp.zeros(3), max_draws=100)
-    assert "more than 1 overlapping parts" in str(seen[0].message)
+    assert "overlapping parts" in str(seen[0].message)
 
 
 def test_a_logistic_regression_in_100_dimensions_agrees_with_nuts():
@@ -109,19 +115,8 @@ def test_a_hard_target_is_right_or_warns(target, sds):
         warnings.simplefilter("always", js.SamplingWarning)
         trace = js.infer(KEY, target, jnp.zeros(len(sds)), max_draws=1000)
     has_warned = any(issubclass(warning.category, js.SamplingWarning) for warning in seen)
+    assert trace.summary().converged != has_warned
     assert has_warned or np.allclose(np.sqrt(trace.variance) / np.array(sds), 1, atol=0.08)
-
-
-def test_a_hierarchical_model_whose_mode_is_far_from_its_mass(x64):
-    model = Groups(60, 1.0)
-    log_scales = js.infer(KEY, model.non_centred, jnp.zeros(61), target_ess=1000).position[..., 0]
-    assert_moments(log_scales, model.mean, model.variance)
-
-
-def test_a_neck_that_the_chains_agree_to_miss_warns(x64):
-    model = Groups(10, 1.5)
-    with pytest.warns(js.SamplingWarning, match=r"like a funnel where x\[0\] is below"):
-        js.infer(KEY, model.centred, jnp.zeros(11), target_ess=1000)
 
 
 def test_a_heavy_tail_in_what_is_recorded_warns():
@@ -136,7 +131,8 @@ def test_a_recorded_constant_does_not_delay_convergence(x64):
 
 def test_nan_near_the_draws_warns():
     with pytest.warns(js.SamplingWarning, match="NaN at"):
-        js.infer(KEY, lambda x: -(x**2) / 2 + 0 * jnp.sqrt(1 - x), 0.0)
+        trace = js.infer(KEY, lambda x: -(x**2) / 2 + 0 * jnp.sqrt(1 - x), 0.0)
+    assert not trace.summary().converged and trace.log_normalizer is None
 
 
 def test_infinity_is_an_error_near_the_draws_and_overflow_far_from_them():
@@ -160,6 +156,70 @@ def test_a_bounded_support():
 def test_a_bound_beside_narrow_coordinates():
     target = lambda x: jnp.where(x[0] > 0, jnp.log(jnp.abs(x[0])) - x[0], -jnp.inf) - x[1:] @ x[1:] / 2e-6
     assert_moments(js.infer(KEY, target, jnp.ones(3)).position[..., 0], 2, 2)
+
+
+def test_an_ode_is_not_solved_at_absurd_rates():
+    times = np.linspace(0, 2, 9)
+    observed = np.exp(-np.exp(0.3) * times) + 0.05 * np.random.default_rng(0).normal(size=9)
+    tried = []
+
+    def logdensity(k):
+        jax.debug.callback(lambda k: tried.append(float(k)), jnp.where(jnp.abs(k) > 4, k, 0))
+        path = odeint(lambda y, _, k: -jnp.exp(k) * y, 1.0, jnp.asarray(times), jnp.minimum(k, 9))
+        return norm.logpdf(k) + norm.logpdf(observed, path, 0.05).sum()
+
+    target = Target(logdensity, 0.0)
+    with np.errstate(all="ignore"):
+        (mode,) = explore(np.random.default_rng(0), target, Progress(False, None, "", "")).modes
+    grid = np.linspace(-1, 1, 2001)
+    exact = stats.norm.logpdf(observed, np.exp(-np.exp(grid)[:, None] * times), 0.05).sum(1) - grid**2 / 2
+    assert max(tried) < 8 and mode.point[0] == pytest.approx(grid[exact.argmax()], abs=0.01)
+
+
+def test_separable_logistic_regression_with_a_flat_prior_is_refused():
+    x = np.random.default_rng(0).normal(size=(30, 2))
+    signed = x * np.sign(x @ [1.0, -2.0])[:, None]
+    with pytest.raises(js.SamplingError, match="improper"):
+        js.infer(KEY, lambda b: jax.nn.log_sigmoid(signed @ b).sum(), jnp.zeros(2))
+
+
+def by_loop(x):
+    return jax.lax.while_loop(lambda loop: loop[0] < 1, lambda loop: (1, log_gamma(x)), (0, 0.0))[1]
+
+
+def by_callback(x):
+    numpy = lambda x: np.sum(2 * x - np.exp(x), axis=-1)
+    return jax.pure_callback(numpy, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize(
+    ("target", "words"),
+    [
+        (by_loop, "forward mode"),
+        (lambda x: log_gamma(x) + jnp.where(x[0] > 99, jnp.sqrt(x[0] - 99), 0), "forward mode"),
+        (by_callback, "without a gradient"),
+        (lambda x: log_gamma(x) + jnp.sqrt(0 * x[0]), "without a gradient"),
+    ],
+    ids=["while loop", "NaN in reverse mode", "callback", "NaN in both modes"],
+)
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_density_without_reverse_mode(target, words):
+    trace = js.infer(KEY, target, jnp.zeros(2))
+    assert_moments(np.exp(trace.position), 2, 2)
+    assert words in " ".join(str(trace.summary()).split())
+
+
+def test_hamiltonian_jumps_run_on_forward_mode(monkeypatch):
+    monkeypatch.setattr(fit, "_LEAST_EFFICIENCY", 2)
+    assert_moments(np.exp(js.infer(KEY, by_loop, jnp.zeros(2)).position), 2, 2)
+
+
+def test_a_step_function():
+    trace = js.infer(KEY, lambda x: -jnp.floor(jnp.abs(x)), 0.2)
+    assert_mean(
+        np.abs(trace.position)[..., None] > [0.5, 1, 2], [(1 + np.exp(-1)) / 2, np.exp(-1), np.exp(-2)]
+    )
+    assert "without a gradient" in " ".join(str(trace.summary()).split())
 
 
 def test_a_spent_budget_says_what_it_saw_and_what_to_do():

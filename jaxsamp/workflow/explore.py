@@ -1,0 +1,125 @@
+"""The first stage: find where the mass is, and know whether that is all of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsamp.core.status import SamplingError
+from jaxsamp.run.progress import Progress
+from jaxsamp.workflow import annealing, rays
+from jaxsamp.workflow.annealing import Particles
+from jaxsamp.workflow.laplace import Mode, Stop
+from jaxsamp.workflow.search import MAX_MODES, Search, extend, find_modes
+from jaxsamp.workflow.slabs import surprise
+from jaxsamp.workflow.target import Target
+
+# Four or more modes suggest a pattern, such as the orders of some labels, of which searches may have seen a part.
+_FEW_MODES = 3
+_RUNAWAY = 1e12  # In units of the position. No search with a mode to go to gets this far.
+# A neck is so thin that a step of this size, in units of the position, costs more than `rays.DEPTH`.
+_NECK_WIDTH = 1e-3
+_UNEXPLAINED = (
+    5  # In nats. A particle this far above the modes' normal approximations belongs to none of them.
+)
+
+
+class Survey(NamedTuple):
+    """What exploring found.
+
+    Attributes:
+        modes: Those that hold any mass, heaviest first.
+        has_neck: Whether the density rises beyond them all in a spike that holds no mass, as in a funnel.
+        particles: Annealed draws, if the search for modes could not finish.
+        inside: The position, or if that is outside the support, a point within it.
+        doubts: Reasons to think that some mass was not found.
+    """
+
+    modes: list[Mode]
+    has_neck: bool
+    particles: Particles | None
+    inside: np.ndarray
+    doubts: list[str]
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether the modes account for all but a few of the particles."""
+        return self.particles is None or _is_unexplained(self.modes, self.particles).mean() < 0.01
+
+
+def _is_unexplained(modes: list[Mode], particles: Particles) -> np.ndarray:
+    return surprise(modes, particles.points, particles.values) > _UNEXPLAINED
+
+
+def _is_endless(target: Target, end: Mode | Stop) -> bool:
+    """Whether the density falls no faster than 1 / distance in some direction from `end`."""
+    outward = end.point - target.origin
+    if isinstance(end, Mode):
+        directions = end.basis.T
+    elif np.abs(outward / target.units).max() > _RUNAWAY:
+        return True
+    else:
+        directions = np.vstack([np.diag(target.units), *[outward] * bool(outward.any())])
+        if end.basis is not None:
+            # A ridge is known only roughly, so it is followed less far.
+            longest = end.basis[:, np.linalg.norm(end.basis / target.units[:, None], axis=0).argmax()]
+            directions = np.vstack([directions, longest / np.abs(longest / target.units).max() / 100])
+    return bool(rays.falls_slower(target, end.point, np.vstack([directions, -directions]), 1).any())
+
+
+def _is_neck(rng: np.random.Generator, target: Target, stop: Stop) -> bool:
+    nearby = stop.point + _NECK_WIDTH * target.units * rng.standard_normal((8, target.dimension))
+    values = target.values(np.vstack([nearby, 2 * stop.point - nearby]))
+    return stop.is_narrowing or bool(-np.inf < values.max() < stop.value - rays.DEPTH)
+
+
+def _why_unfinished(search: Search, has_neck: bool) -> str | None:
+    if len(search.heavy_modes) > _FEW_MODES or (not has_neck and search.modes and not search.is_repeating):
+        return "in new modes"
+    if not has_neck and any(stop.value > search.top - rays.DEPTH for stop in search.stops):
+        return "on walls or on flat ground"
+    return None
+
+
+def _climb_from(rng: np.random.Generator, target: Target, search: Search, particles: Particles) -> Search:
+    """Go on searching from the particles that the modes do not explain, while that finds more."""
+    while len(search.modes) <= MAX_MODES:
+        is_open = _is_unexplained(search.modes, particles)
+        if not is_open.any():
+            break
+        before = len(search.modes)
+        search = extend(
+            target, search, rng.permutation(particles.points[is_open])[: 4 if target.is_costly else 16]
+        )
+        if len(search.modes) == before:
+            break
+    return search
+
+
+def explore(rng: np.random.Generator, target: Target, bar: Progress, least_starts: int = 2) -> Survey:
+    """Search for modes, and if the searches cannot be called finished, anneal from a wide reference."""
+    search = find_modes(rng, target, least_starts)
+    ends: list[Mode | Stop] = sorted([*search.modes, *search.stops], key=lambda end: -end.value)
+    if any(_is_endless(target, end) for end in ends[: _FEW_MODES + 1] if end.value > ends[0].value - 10):
+        raise SamplingError(
+            "The target looks improper: in some direction the log density never falls, or falls too slowly for "
+            "its integral to be finite. Give every parameter a proper prior, and check the sign of the log "
+            "density. If parameters are merely almost collinear, enable float64."
+        )
+    has_neck = bool(ends) and isinstance(ends[0], Stop) and _is_neck(rng, target, ends[0])
+    is_inside = target.values(target.origin[None])[0] > -np.inf
+    survey = Survey(search.heavy_modes, has_neck, None, target.origin if is_inside else search.summits[0], [])
+    if least_starts == 1 or (cause := _why_unfinished(search, has_neck)) is None:
+        return survey
+
+    doubt = f"The searches for modes kept ending {cause}, so some of the mass may not have been found."
+    if target.dimension > annealing.MAX_DIMENSION:
+        # Here a search that merely ran out of steps looks like one on flat ground, and chains will tell.
+        advice = f"{doubt} In {target.dimension} dimensions, try js.anneal with a Hamiltonian kernel."
+        return survey._replace(doubts=[advice] if len(search.modes) > 1 else [])
+    try:
+        reference = annealing.wide_reference(target, ends[0].point, np.array(search.summits))
+        particles = annealing.anneal(rng, target, reference, bar)
+    except SamplingError as error:
+        return survey._replace(doubts=[f"{doubt} {error}"])
+    kept = Search(search.heavy_modes, [0] * len(search.heavy_modes), [], [])
+    return survey._replace(modes=_climb_from(rng, target, kept, particles).heavy_modes, particles=particles)

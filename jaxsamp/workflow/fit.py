@@ -1,0 +1,129 @@
+"""The second stage: from what exploring found, to chains that stand in the mass and are tuned to move in it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsamp.core.kernel import State
+from jaxsamp.core.status import SamplingError
+from jaxsamp.run.progress import Progress
+from jaxsamp.workflow import annealing, slabs, warmup
+from jaxsamp.workflow.annealing import Particles
+from jaxsamp.workflow.approximation import DF, as_flat_mixture
+from jaxsamp.workflow.chains import NUM_CHAINS, Chains, IndependenceChains, JumpChains
+from jaxsamp.workflow.explore import Survey
+from jaxsamp.workflow.mixture import Fit, Pool, has_light_tail, refine
+from jaxsamp.workflow.search import MAX_MODES
+from jaxsamp.workflow.target import Target
+
+# Below these, the other methods are quicker. Without a gradient they are slow too, so more is put up with.
+_LEAST_EFFICIENCY, _LEAST_WITHOUT_GRADIENT = 0.25, 0.08
+_REDRAWS = 0.25  # The share of Hamiltonian steps that redraw the scale of a funnel instead.
+_MAX_UNCOVERED = 0.005  # The share of particles that may outweigh every draw of a mixture.
+
+
+class Plan(NamedTuple):
+    """Tuned `chains`, and what they were made from.
+
+    Attributes:
+        parts: The first, rough mixture, which has a component on each mode and slab, if there are any.
+        pool: Weighted draws of the refined mixture.
+        particles: Annealed draws.
+        doubts: Reasons to think that these chains will miss some mass, however well they agree.
+    """
+
+    chains: Chains
+    parts: Fit | None
+    pool: Pool | None
+    particles: Particles | None
+    doubts: list[str]
+
+
+def _is_good(target: Target, pool: Pool, particles: Particles | None) -> bool:
+    """Whether independence jumps from the pool's mixture would be quick, and would reach all the mass."""
+    if pool.efficiency < (_LEAST_EFFICIENCY if target.differentiation else _LEAST_WITHOUT_GRADIENT):
+        return False
+    if particles is not None:
+        log_weights = particles.values - pool.fit.log_prob(particles.points)
+        if np.mean(log_weights > pool.log_weights.max()) > _MAX_UNCOVERED:
+            return False
+    return has_light_tail(pool.log_weights)
+
+
+def _scattered(rng: np.random.Generator, target: Target, centre: np.ndarray) -> np.ndarray:
+    """Starts within one unit of `centre`, or nearer where the density there is not finite."""
+    starts = np.tile(centre, (warmup.NUM_CHAINS, 1))
+    for radius in np.geomspace(1e-6, 1, 7):
+        tried = centre + radius * target.units * rng.uniform(-1, 1, starts.shape)
+        starts = np.where(target.gradients(tried)[0][:, None] > -np.inf, tried, starts)
+    return starts
+
+
+def _hamiltonian(
+    rng: np.random.Generator, target: Target, survey: Survey, pool: Pool | None, bar: Progress
+) -> Chains:
+    """The chains start in every mode. But a lone mode that its own shape does not describe is far from the mass."""
+    starts, basis = _scattered(rng, target, survey.inside), None
+    if pool is not None and (
+        len(survey.modes) > 1 or np.std(pool.log_weights[pool.values > -np.inf]) < target.dimension
+    ):
+        modes = [survey.modes[i % len(survey.modes)] for i in range(len(starts))]
+        tried = np.array([mode.point + mode.basis @ rng.standard_normal(len(mode.point)) for mode in modes])
+        is_usable = target.gradients(tried)[0][:, None] > -np.inf
+        starts, basis = np.where(is_usable, tried, [mode.point for mode in modes]), modes[0].basis
+    bar.stage("warm-up")
+    tuning, states = warmup.warm_up(rng, target, starts, basis, survey.has_neck, bar)
+    return JumpChains(rng, target, tuning.jump(_REDRAWS), states, tuning.funnel)
+
+
+def _population(rng: np.random.Generator, target: Target, particles: Particles) -> Chains:
+    chosen = rng.choice(len(particles.points), NUM_CHAINS, replace=False)
+    states = State(
+        particles.points[chosen].astype(target.dtype), particles.values[chosen].astype(target.value_dtype)
+    )
+    return JumpChains(rng, target, particles.jump, states)
+
+
+def fit(rng: np.random.Generator, target: Target, survey: Survey, bar: Progress) -> Iterator[Plan]:
+    """Ways to sample the target, quickest first. There is always one, and each is made only when it is asked for."""
+    bar.stage("fitting a proposal")
+    parts, particles, doubts = None, survey.particles, survey.doubts
+    if survey.modes:
+        wide = slabs.find_slabs(rng, target, survey.modes) if len(survey.modes) <= slabs.MAX_SLABS else []
+        parts = Fit.laplace((survey.modes + wide)[:MAX_MODES], DF)
+        doubts = doubts + [slabs.TOO_MANY] * (len(wide) > slabs.MAX_SLABS)
+    guesses = [guess for guess in (parts, particles and particles.fit) if guess is not None]
+    if particles is not None:
+        guesses.sort(key=lambda guess: -guess.log_prob(particles.points).mean())
+    pool = refine(rng, target, guesses[0]) if guesses and not survey.has_neck else None
+
+    if pool is not None and _is_good(target, pool, particles):
+        yield Plan(IndependenceChains(rng, target, pool), parts, pool, particles, doubts)
+    can_anneal = target.dimension <= annealing.MAX_DIMENSION
+    is_single = parts is None or len(parts.weights) == 1
+    if particles is None and target.differentiation and (is_single or survey.has_neck or not can_anneal):
+        yield Plan(_hamiltonian(rng, target, survey, pool, bar), parts, pool, None, doubts)
+        return
+
+    doubts = doubts + [_NECK] * survey.has_neck
+    guess = (
+        Fit(DF, np.ones(1), survey.inside[None], np.diag(target.units)[None]) if pool is None else pool.fit
+    )
+    try:
+        particles = particles or annealing.anneal(
+            rng, target, as_flat_mixture(guess._replace(df=3.0), target), bar
+        )
+    except SamplingError as error:
+        pool = Pool.draw(rng, target, guess, 1024)
+        if not pool.efficiency:
+            raise
+        yield Plan(IndependenceChains(rng, target, pool), parts, pool, None, [*doubts, str(error)])
+    else:
+        yield Plan(_population(rng, target, particles), parts, pool, particles, doubts + particles.doubts)
+
+
+_NECK = (
+    "The target narrows like a funnel, and without a gradient the chains may stop short of its neck. Write the "
+    "hierarchy in non-centred form."
+)

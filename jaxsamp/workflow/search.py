@@ -1,0 +1,135 @@
+"""The search for modes, from starts at many distances, and whether it can be called finished."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsamp.core.status import SamplingError
+from jaxsamp.workflow import rays
+from jaxsamp.workflow.climbing import climb
+from jaxsamp.workflow.laplace import NEGLIGIBLE, Mode, Stop, settle
+from jaxsamp.workflow.target import Target
+
+MAX_MODES = 64  # Each has a matrix of its own, and is evaluated for every draw of a mixture.
+_RADII = np.geomspace(0.3, 100, 16)  # Of the scouts, in units of the position's magnitude.
+_MAX_ROUNDS = 4
+_MAX_STOPS = 3  # Ends that are no modes. Measuring the shape at more would only say the same.
+_CHEAP_HESSIAN = 100  # Up to this dimension, a shape costs less than a round of searches.
+# Three searches that end at a mode show that its basin is wide. Then one as heavy would hardly have been missed.
+_LEAST_HITS = 3
+# The share of searches that ended alone is the chance that the next finds something new (Good, 1953).
+_MAX_NEW = 0.5
+
+
+class Search(NamedTuple):
+    """The `modes` found, how many searches each drew, and the other `stops` that are high enough to matter.
+
+    `summits` has the end of every search that could climb no further, however low.
+    """
+
+    modes: list[Mode]
+    hits: list[int]
+    stops: list[Stop]
+    summits: list[np.ndarray]
+
+    @property
+    def top(self) -> float:
+        return max((mode.value for mode in self.modes), default=-np.inf)
+
+    def _matter(self) -> list[int]:
+        order = sorted(range(len(self.modes)), key=lambda i: -self.modes[i].log_mass)
+        return [i for i in order if self.modes[i].log_mass > self.modes[order[0]].log_mass + NEGLIGIBLE]
+
+    @property
+    def heavy_modes(self) -> list[Mode]:
+        """Those that hold any mass, heaviest first."""
+        return [self.modes[i] for i in self._matter()]
+
+    @property
+    def is_repeating(self) -> bool:
+        """Whether the searches keep ending in the same modes: all that matter, and most of the others."""
+        num_lone = len(self.summits) - len(self.stops) - sum(count for count in self.hits if count > 1)
+        return all(self.hits[i] >= _LEAST_HITS for i in self._matter()) and num_lone <= _MAX_NEW * sum(
+            self.hits
+        )
+
+
+def extend(target: Target, search: Search, starts: np.ndarray) -> Search:
+    """`search`, after climbing from each of `starts`."""
+    modes, hits, stops, summits = map(list[Any], search)
+    is_known = lambda *ends: np.any([mode.holds(*ends) for mode in modes], axis=0)
+    best = max(modes, key=lambda mode: mode.value, default=None)
+    basis = np.diag(target.units)
+    ends = climb(target, starts, basis, 60 if best or target.dimension <= _CHEAP_HESSIAN else 150, is_known)
+    if best is not None:  # The shape of one mode is the best guess at the shape of the rest.
+        ends = climb(target, ends.points, best.basis, 30, is_known)
+
+    for point, value, has_stopped in sorted(zip(*ends, strict=True), key=lambda end: -end[1]):
+        top = max((mode.value for mode in modes), default=-np.inf)
+        end: Mode | Stop | None = next((mode for mode in modes if mode.holds(point, value)), None)
+        # A mode that lies lower than this would have to be e¹⁰ times as wide, in every direction, to matter.
+        if end is None and value > top - 30 - 10 * target.dimension:
+            is_worth_it = has_stopped or (value > top - rays.DEPTH and target.dimension <= _CHEAP_HESSIAN)
+            if is_worth_it and len(stops) < _MAX_STOPS + len(modes) and len(modes) <= MAX_MODES:
+                end = settle(target, point, basis / 100 if best is None else best.basis, modes)
+            elif value > top:
+                end = Stop(point, value)
+        if isinstance(end, Stop):
+            stops.append(end)
+        elif end is not None:
+            if not any(end is mode for mode in modes):
+                modes, hits = [*modes, end], [*hits, 0]
+            hits[[end is mode for mode in modes].index(True)] += 1
+        if end is not None or (has_stopped and value > -rays.OVERFLOW):
+            summits.append(point if end is None else end.point)
+    return Search(modes, hits, stops, summits)
+
+
+def _scouts(rng: np.random.Generator, target: Target, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points on `count` rays from the position, nearest first, and their values, all of which are finite."""
+    directions = rng.standard_normal((count, target.dimension))
+    # In many dimensions a random direction finds nothing, so a quarter go where symmetries put modes.
+    directions[::8] = directions[::8, :1]
+    directions[1::8] *= rng.permuted(np.eye(1, target.dimension).repeat(len(directions[1::8]), 0), axis=1)
+    directions *= target.units
+    values = rays.scout(target, target.origin, directions, _RADII)
+    radius, ray = np.nonzero(values > -np.inf)
+    return target.origin + _RADII[radius, None] * directions[ray], values[radius, ray]
+
+
+def _most_promising(search: Search, points: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The points that the known modes explain least. A narrow mode has a small basin, which few starts hit."""
+    top = max(search.top, values.max())
+    expected = top - np.max([mode.predict(points) for mode in search.modes], axis=0, initial=-1e300)
+    # Both falls from the top are padded, so that the noise near a mode is not taken for a surprise.
+    ratios = (top - values + 5) / (np.maximum(expected, 0) + 5)
+    order = np.argsort(ratios)[:count]
+    return order[ratios[order] < 0.9]
+
+
+def find_modes(rng: np.random.Generator, target: Target, least_starts: int) -> Search:
+    """Climb from the position, and then in rounds from random and promising scouts, until a round adds nothing."""
+    search = extend(target, Search([], [], [], []), target.origin[None])
+    if least_starts == 1 and search.summits:
+        return search
+    size, num_rays = (4, 16) if target.is_costly else (16, 256)
+    points, values = _scouts(rng, target, num_rays)
+    if not len(points) and not search.summits:
+        raise SamplingError(
+            "The log density is not finite at the position, nor at any point tried around it. Give a position "
+            "inside the support."
+        )
+    inside = rays.within_walls(rng, target, search.summits[0] if search.summits else points[0], 16 * num_rays)
+    points, values = np.vstack([points, inside[0]]), np.r_[values, inside[1]]
+
+    for turn in range(max(_MAX_ROUNDS, -(-least_starts // size)) * bool(len(points))):
+        # Far from the mass most searches fail, so more of the random starts are near.
+        spread = (len(points) * rng.random(size) ** 2).astype(int)
+        chosen = np.r_[_most_promising(search, points, values, size // 2), spread][:size]
+        before, mirrored = search, [-mode.point for mode in search.heavy_modes[: size // 8]]
+        search = extend(target, search, np.vstack([points[chosen[: size - len(mirrored)]], *mirrored]))
+        is_quiet = len(search.modes) == len(before.modes) and search.is_repeating
+        if is_quiet and (turn + 1) * size >= least_starts or len(search.modes) > MAX_MODES:
+            break
+        values[chosen] = values.min()  # They are no longer promising.
+    return search

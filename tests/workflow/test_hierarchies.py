@@ -1,0 +1,86 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+
+import jaxsamp as js
+from jaxsamp.mcmc.metropolis import GradientState
+from jaxsamp.workflow.funnel import FunnelMap
+from jaxsamp.workflow.funnel_fit import fit_funnel
+from jaxsamp.workflow.target import Target
+from tests.support import KEY, assert_mean
+from tests.workflow.groups import Groups
+
+pytestmark = pytest.mark.usefixtures("unoptimized", "x64")
+
+
+def learn(logdensity, draws):
+    target, rng = Target(logdensity, np.zeros(draws.shape[1])), np.random.default_rng(0)
+    states, funnel = GradientState(draws, *target.gradients(draws)), FunnelMap.identity(draws.shape[1])
+    with np.errstate(all="ignore"):
+        for _ in range(3):
+            funnel = fit_funnel(rng, target, states, funnel)
+    return funnel, states
+
+
+def regression(x):
+    """Effects around two coefficients, with a spread of exp(x[0])."""
+    design = np.random.default_rng(0).normal(size=(12, 2))
+    prior = x[0] - jnp.exp(x[0]) + norm.logpdf(x[1:3]).sum()
+    return prior + norm.logpdf(x[3:], design @ x[1:3], jnp.exp(x[0])).sum() + norm.logpdf(1.0, x[3:], 2).sum()
+
+
+def test_the_map_whitens_a_neck_that_no_draw_has_been_near():
+    model = Groups(10, 0.7)
+    funnel, _ = learn(model.centred, model.draw_centred(400, least=-1))
+    deep = model.draw_centred(40_000)
+    y = funnel.inverse(deep[deep[:, 0] < -4])[:, 1:]
+    np.testing.assert_allclose(y.std(0), 1, atol=0.1)
+    assert np.ptp(y.mean(0)) < 2
+
+
+def test_the_tops_are_the_parents_and_the_chain_rule_is_right():
+    draws = np.random.default_rng(1).normal(size=(300, 15))  # They need not come from the target.
+    funnel, states = learn(regression, draws)
+    assert sorted(funnel.tops[funnel.spreads != 1]) == [0, 1, 2]
+    lifted = funnel.lift(states)
+    on_device = jax.tree.map(jnp.asarray, funnel)
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(lambda y: on_device.logdensity(regression, y))))(
+        lifted.position
+    )
+    np.testing.assert_allclose(lifted.logdensity, values)
+    np.testing.assert_allclose(lifted.gradient, gradients, 1e-7, 1e-7)
+    for lowered, original in zip(funnel.lower(lifted), states, strict=True):
+        np.testing.assert_allclose(lowered, original, 1e-7, 1e-7)
+    jacobian = jax.jit(jax.jacfwd(lambda y: on_device.forward(y)[0]))(lifted.position[0])
+    assert np.linalg.slogdet(jacobian)[1] == pytest.approx(funnel.forward(lifted.position[0])[1])
+
+
+def test_a_gaussian_gets_no_map():
+    factor = np.random.default_rng(0).normal(size=(8, 8))
+    draws = np.random.default_rng(1).normal(size=(300, 8)) @ np.linalg.inv(factor).T
+    assert learn(lambda x: -jnp.sum((factor @ x) ** 2) / 2, draws)[0].is_identity
+
+
+def assert_law(log_spreads, model):
+    levels = np.array([0.01, 0.1, 0.5, 0.9])
+    assert_mean(
+        log_spreads[..., None] < model.grid[np.searchsorted(np.cumsum(model.weights), levels)], levels
+    )
+
+
+def test_a_centred_hierarchy_is_right_into_its_neck_and_resumes():
+    model = Groups(30, 0.5)
+    trace = js.infer(KEY, model.centred, jnp.zeros(31), target_ess=2000)
+    assert_law(trace.position[..., 0], model)
+    assert "through a learnt funnel map" in " ".join(str(trace.summary()).split())
+    more = js.resume(trace, 1500)
+    assert_law(more.position[..., 0], model)
+    for run in (trace, more):
+        np.testing.assert_allclose(run.logdensity[0, -1], model.centred(run.state.position[0]))
+
+
+def test_a_hierarchy_whose_mode_is_far_from_its_mass():
+    model = Groups(60, 1.0)
+    assert_law(js.infer(KEY, model.non_centred, jnp.zeros(61), target_ess=2000).position[..., 0], model)

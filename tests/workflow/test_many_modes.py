@@ -1,0 +1,93 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxsamp as js
+from benchmarks import multimodal
+from jaxsamp.workflow import evidence, fit, rays
+from jaxsamp.workflow.annealing import Reference
+from jaxsamp.workflow.target import Target
+from tests.support import KEY, assert_mean
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
+
+def assert_right(trace, case):
+    draws = np.asarray(trace.position)
+    regions = case.regions(draws.reshape(-1, *draws.shape[2:])).reshape(*draws.shape[:2], -1)
+    assert np.abs(regions.mean((0, 1)) - case.masses).max() < 0.03
+    assert abs(trace.log_normalizer.value - case.log_z) < 4 * trace.log_normalizer.std_error
+    assert trace.summary().converged
+
+
+@pytest.mark.parametrize("name", ["angle", "labels", "egg box"])
+def test_masses_and_evidence(name):
+    case = multimodal.CASES[name]()
+    trace = js.infer(KEY, case.logdensity, case.start)
+    assert_right(trace, case)
+    assert name != "labels" or "found 24 modes, annealed" in str(trace.summary())
+    if name == "labels":
+        assert len(js.approximate(KEY, case.logdensity, case.start).weights) == 24
+
+
+def test_a_frequency_on_the_logit_scale():
+    def model(t, y):
+        f = numpyro.sample("f", dist.Uniform(0, 5))
+        numpyro.sample("y", dist.Normal(jnp.sin(2 * np.pi * f * t), 0.5), obs=y)
+
+    free = js.from_numpyro(KEY, model, *multimodal.frequency_data(1000))
+    trace = js.infer(KEY, free.logdensity, free.position, record=lambda p: free.constrain(p)["f"])
+    assert_right(trace, multimodal.frequency(1000))
+
+
+def test_chains_among_the_particles_cross_between_wells_and_resume(monkeypatch):
+    monkeypatch.setattr(fit, "_LEAST_EFFICIENCY", 2)
+    case = multimodal.wells(4)
+    trace = js.infer(KEY, case.logdensity, case.start)
+    assert_right(trace, case)
+    assert_mean(js.resume(trace, 200).position > 0, case.masses)
+
+
+def test_walls_are_found_and_overflow_is_none():
+    walled = lambda x: jnp.where(
+        (x[0] > -2) & (x[0] < 700) & (x[1] > 0), -x[1] - jnp.exp(x[2]) + x[2], -jnp.inf
+    )
+    with np.errstate(all="ignore"):
+        _, walls = rays.extent(Target(walled, np.ones(3)), np.ones(3))
+    np.testing.assert_allclose(walls, [[-2, 0, -np.inf], [700, np.inf, np.inf]], 1e-3, 1e-3)
+
+
+def test_the_wide_reference_draws_from_its_own_density(x64):
+    reference = Reference(*(np.array([part]) for part in (0.5, 1.0, 0.0, 2.0, 0.3)))
+    grid = np.linspace(-20, 20, 40_001)
+    cdf = np.cumsum(np.exp(reference.log_prob(grid[:, None]))) / 1000
+    assert cdf[-1] == pytest.approx(1, abs=1e-3)
+    assert stats.kstest(reference.sample(KEY, 20_000)[:, 0], lambda x: np.interp(x, grid, cdf)).pvalue > 1e-4
+
+
+def test_bridge_sampling_has_an_honest_error():
+    rng = np.random.default_rng(0)
+    ratio = lambda x: 3 + stats.norm.logpdf(x) - stats.norm.logpdf(x, 1.5, 0.5)
+    found = [
+        evidence.by_bridge(ratio(rng.normal(size=(32, 30))), ratio(rng.normal(1.5, 0.5, 900)))
+        for _ in range(200)
+    ]
+    assert 0.8 < np.sqrt(np.mean([((value - 3) / error) ** 2 for value, error in found])) < 1.25
+
+
+def test_evidence_that_a_second_estimate_contradicts_is_withheld(monkeypatch):
+    honest = evidence.by_importance
+    monkeypatch.setattr(evidence, "by_importance", lambda log_weights: honest(log_weights + 0.2))
+    assert js.infer(KEY, lambda x: -(x**2) / 2, 0.0).log_normalizer is None
+
+
+def test_many_modes_in_too_many_dimensions_to_anneal_are_doubted_without_grinding():
+    wells = lambda x: jnp.sum(-(x**4) + 12 * x**2)
+    with pytest.warns(js.SamplingWarning) as seen:
+        trace = js.infer(jax.random.key(1), wells, jnp.zeros(60))
+    assert "kept ending in new modes" in str(seen[0].message)
+    assert not trace.summary().converged and trace.log_normalizer is None
