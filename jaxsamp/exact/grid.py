@@ -28,7 +28,9 @@ class Grid(NamedTuple):
     def cells(self, indices: Array) -> tuple[Array, Array, Array]:
         """The corners of some cells, and the point in each whose tangent is best for a normal target."""
         xp, unsigned = backend_of(indices).xp, lambda x: x.astype(np.uint32)  # which divide sooner
-        digits = (unsigned(indices[:, None]) // unsigned(self.strides) % unsigned(self.pieces)).astype(np.int32)
+        digits = (unsigned(indices[:, None]) // unsigned(self.strides) % unsigned(self.pieces)).astype(
+            np.int32
+        )
         radius = xp.where(self.pieces == 2, self.scales, math.sqrt(0.5) * self.scales)
         points = (2 * digits - (self.pieces - 1)).astype(radius.dtype) * radius
         lows = xp.where(digits == 0, -np.inf, points - radius)

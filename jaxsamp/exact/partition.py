@@ -82,7 +82,7 @@ class Partition:
     def _log_bound(self, low: Array, high: Array) -> Array:
         ends = self.space.position(low), self.space.position(high)
         if self.upper is None:
-            return upper_bound(self.kernel.log_ratio_at, *ends)
+            return upper_bound(self.kernel.log_ratio_at, *ends, peaks_at_zero=self.kernel.axes is not None)
         return evaluate(lambda pair: self.upper(*pair), ends, "upper")  # type: ignore[misc]
 
     def _cuts(self, low: Array, high: Array) -> tuple[Array, Array]:

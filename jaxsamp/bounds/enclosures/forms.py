@@ -70,12 +70,18 @@ class Basis(NamedTuple):
         return jnp.concatenate([self.anchor[None], slopes])
 
 
-def basis_for(low: Array, high: Array, is_strict: bool) -> Basis:
-    """Anchor at the centre, but at the near end of a vast side, and at an end where poles tend to lie."""
+def basis_for(low: Array, high: Array, is_strict: bool, peaks_at_zero: bool = False) -> Basis:
+    """Anchor at the centre, but at the near end of a vast side, and at an end where poles tend to lie.
+
+    If the function `peaks_at_zero`, a side that is long for its distance from 0 is anchored as near to it as can be.
+    """
     near = jnp.where(jnp.abs(low) <= jnp.abs(high), low, high)
     anchor = jnp.where(high - low > 1e3 * (1 + jnp.abs(near)), near, low / 2 + high / 2)
     anchor = jnp.where(near == 0, 0, jnp.where((high == 1) & (low > 0), 1, anchor))
     anchor = jnp.clip(jnp.where(jnp.isfinite(anchor), anchor, 0), low, high)
+    if peaks_at_zero:
+        nearest = jnp.clip(0, low, high)
+        anchor = jnp.where(high - low > 2 * jnp.abs(nearest), nearest, anchor)
     return Basis(anchor, up(jnp.concatenate([high - anchor, anchor - low])), True, is_strict)
 
 

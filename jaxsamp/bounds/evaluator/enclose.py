@@ -41,13 +41,16 @@ def enclose(f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree) -> tuple[P
     return _enclose(as_function(f, "f"), *_checked_box(low, high), upper_only=False)
 
 
-def upper_bound(f: Callable[[PyTree], Any], low: PyTree, high: PyTree) -> Array:
+def upper_bound(f: Callable[[PyTree], Any], low: PyTree, high: PyTree, peaks_at_zero: bool = False) -> Array:
     """The upper end of `enclose` for a scalar `f`, without the work that only the lower end needs.
 
     Where `f` takes the logarithm of an exponential, this bounds the real value, even if that exponential
     underflows or overflows. Otherwise a box with such a point in it would never get a finite bound.
+    `peaks_at_zero` is a hint, which tightens the bound on wide boxes if it is true.
     """
-    return _enclose(as_function(f, "f"), *_checked_box(low, high), upper_only=True)
+    return _enclose(
+        as_function(f, "f"), *_checked_box(low, high), upper_only=True, peaks_at_zero=peaks_at_zero
+    )
 
 
 def _checked_box(low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
@@ -71,11 +74,13 @@ def _checked_box(low: PyTree, high: PyTree) -> tuple[PyTree, PyTree]:
     return structure.unflatten(lows), structure.unflatten(highs)
 
 
-@functools.partial(tracing.jit, static_argnames="upper_only")
-def _enclose(f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree, upper_only: bool) -> Any:
+@functools.partial(tracing.jit, static_argnames=("upper_only", "peaks_at_zero"))
+def _enclose(
+    f: Callable[[PyTree], PyTree], low: PyTree, high: PyTree, upper_only: bool, peaks_at_zero: bool = False
+) -> Any:
     jaxpr, result = jax.make_jaxpr(lambda x: f(x), return_shape=True)(low)
     inputs, outputs = build(jaxpr, [AFFINE] * len(jaxpr.in_avals))
-    basis = basis_for(ravel(low), ravel(high), is_strict=not upper_only)
+    basis = basis_for(ravel(low), ravel(high), not upper_only, peaks_at_zero)
     ends = list(zip(jax.tree.leaves(low), jax.tree.leaves(high), strict=True))
     args = [Value(Span(a, b), np.zeros(a.shape, bool)) for a, b in ends]
     if 0 < size(low) <= MAX_DIMENSION and all(a.dtype.itemsize >= 4 for a, _ in ends):
