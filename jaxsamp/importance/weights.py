@@ -14,6 +14,7 @@ from jax import Array
 from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_count, check_key, evaluate
 from jaxsamp.core.estimate import Estimate
+from jaxsamp.core.precision import too_narrow
 from jaxsamp.core.status import SamplingError, Status, flag, warn
 from jaxsamp.core.tree import LogDensity, Node, PyTree, as_function, float_dtype, is_numeric, is_traced, ravel
 from jaxsamp.diagnostics.psis import pareto_k, psis
@@ -213,6 +214,16 @@ def raise_for(status: Status) -> None:
         raise SamplingError(status.message)
 
 
+def _warn_if_too_narrow(weighted: Weighted) -> None:
+    """The first draws that have a fair share of the weight stand for the target, if there are enough of them."""
+    log_weights = np.asarray(weighted.log_weights)[:1024]
+    (heavy,) = np.nonzero(log_weights > log_weights.max() - np.log(100))
+    if len(heavy) >= 100 and (
+        message := too_narrow(jax.tree.map(lambda x: np.asarray(x)[heavy], weighted.position))
+    ):
+        warn(message)
+
+
 def _sound_alarms(weighted: Weighted, num_nan: int, is_aimed: bool) -> Weighted:
     raise_for(Status(int(weighted.status)))
     n, k, log_z = len(weighted.log_weights), weighted.pareto_k, np.asarray(weighted.log_normalizer.value)
@@ -226,6 +237,7 @@ def _sound_alarms(weighted: Weighted, num_nan: int, is_aimed: bool) -> Weighted:
             f"Log weights near {log_z:.3g} are spoilt by {log_z.dtype} rounding. Drop constants from "
             "logdensity, or call jax.config.update('jax_enable_x64', True)."
         )
+    _warn_if_too_narrow(weighted)
     if not k > pareto_limit(n):
         return weighted
     cause = "too few draws have weight to judge the tail" if k == np.inf else "the weights are heavy-tailed"

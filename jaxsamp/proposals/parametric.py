@@ -25,6 +25,32 @@ def dotted(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
+def _direction(vector: Array) -> Array:
+    return jnp.nan_to_num(vector / jnp.linalg.norm(vector), posinf=0, neginf=0)
+
+
+def _longest_steps(log_prob: Callable[[Array], Array], log_q: Array, scores: Array, values: Array) -> Array:
+    """How far each parameter may move: by its own size, or by 1, or further if log q stays nearly linear.
+
+    The score alone would send off to infinity a parameter that has little effect just now, such as the logit of
+    a small weight.
+    """
+    root_mean_square = lambda x: jnp.sqrt(jnp.square(x).mean(-1))
+    units = 1 / root_mean_square(scores.T)
+    halves = jnp.diag(jnp.where(jnp.isfinite(units), units / 2, 0))
+    changes = root_mean_square(jax.vmap(log_prob)(jnp.concatenate([halves, -halves])) - log_q).reshape(2, -1)
+    is_linear = ((changes > 0.25) & (changes < 1)).all(0)  # they would be 0.5
+    return jnp.maximum(jnp.maximum(jnp.abs(values), 1), jnp.where(is_linear, 2 * units, 0))
+
+
+def _inverse_root(scores: Array, longest: Array) -> Array:
+    """A matrix U for which Uᵀ F U = I, where F = scoresᵀ scores + diag(1 / longest²)."""
+    rows = jnp.concatenate([scores, jnp.diag(1 / longest)])
+    scale, eye = jnp.abs(rows).max(0), np.eye(len(longest), dtype=rows.dtype)
+    factor = jnp.linalg.cholesky(matmul((rows / scale).T, rows / scale) * (1 + _RIDGE * eye))
+    return (lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True) / scale).T
+
+
 class Opaque(Proposal):
     """A proposal whose parameters may be any real numbers, and mean nothing to us.
 
@@ -33,6 +59,7 @@ class Opaque(Proposal):
     """
 
     _unit: Array | None = None  # the matrix that turns a step into a change of the free parameters
+    _outward: Values | None = None  # a random step that tends to widen the proposal
 
     @property
     def _is_opaque(self) -> bool:
@@ -49,30 +76,31 @@ class Opaque(Proposal):
     def _moved(self, steps: Values) -> Values:
         return self._shifted(steps, ravel(steps) if self._unit is None else matmul(self._unit, ravel(steps)))
 
+    def _log_prob_after(self, free: Values, draws: PyTree, change: Array) -> Array:
+        return self._with(self._shifted(free, change)).log_prob(draws).astype(change.dtype)
+
     def _calibrated(self, key: Array, free: Values) -> Self:
+        values, (draw_key, key) = (
+            ravel({name: self._parameters()[name] for name in free}),
+            jax.random.split(key),
+        )
+        outward = _direction(random.normal(key, values.shape, values.dtype))
         if self._is_network:
-            return self
-        values = ravel({name: self._parameters()[name] for name in free})
-        draws = self._sample(key, (_FISHER_DRAWS,))
-        log_prob = lambda change: self._with(self._shifted(free, change)).log_prob(draws)
-        scores = jax.jacfwd(log_prob)(jnp.zeros_like(values)).astype(values.dtype)
-        scores = jnp.where(jnp.isfinite(scores), scores, 0) / _FISHER_DRAWS**0.5
-        # A parameter that has no effect just now has no unit, and moves by at most its own size, or by 1.
-        scores = jnp.concatenate([scores, jnp.diag(1 / jnp.maximum(jnp.abs(values), 1))])
-        scale = jnp.abs(scores).max(0, keepdims=True)
-        fisher, eye = matmul((scores / scale).T, scores / scale), np.eye(len(values), dtype=values.dtype)
-        factor = jnp.linalg.cholesky(fisher * (1 + _RIDGE * eye))
-        inverse = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
-        return self._replace(_unit=(inverse / scale).T)
+            return self._replace(_outward=unravel(outward, free))
+        log_prob = functools.partial(self._log_prob_after, free, self._sample(draw_key, (_FISHER_DRAWS,)))
+        zero = jnp.zeros_like(values)
+        log_q, scores = log_prob(zero), jax.jacfwd(log_prob)(zero)
+        scores = jnp.where(jnp.isfinite(scores), scores, 0)
+        unit = _inverse_root(scores / _FISHER_DRAWS**0.5, _longest_steps(log_prob, log_q, scores, values))
+        entropy_slope = -matmul(log_q - log_q.mean(), matmul(scores, unit))
+        return self._replace(_unit=unit, _outward=unravel(outward + _direction(entropy_slope), free))
 
     def _moves_its_support(self, key: Array, free: Values) -> Any:
         if self._is_network:
             return False
-        unit_key, draw_key = jax.random.split(key)
-        q, draws = self._calibrated(unit_key, free), self._sample(draw_key, (_FISHER_DRAWS,))
-        log_prob = lambda step: q._with(q._moved(unravel(step, free))).log_prob(draws)
-        eye = np.eye(size(free), dtype=np.float32)
-        is_outside = jax.vmap(log_prob)(np.concatenate([0 * eye[:1], eye / 4, -eye / 4])) == -jnp.inf
+        unit = self._calibrated(key, free)._unit.T  # type: ignore[union-attr]
+        log_prob = functools.partial(self._log_prob_after, free, self._sample(key, (_FISHER_DRAWS,)))
+        is_outside = jax.vmap(log_prob)(jnp.concatenate([0 * unit[:1], unit / 4, -unit / 4])) == -jnp.inf
         # An edge loses some of the draws. A step to a parameter that is invalid loses them all.
         return ((is_outside & ~is_outside[:1]).any(1) & ~is_outside.all(1)).any()
 
@@ -110,7 +138,6 @@ class Parametric(Opaque):
     """
 
     _stretch: Any = None  # in a copy that explores
-    _direction: Values | None = None  # a random step of length 1, drawn by `_calibrated`
 
     @tracing.entry_point
     def __init__(self, build: Callable[[PyTree], Any], params: PyTree) -> None:
@@ -150,20 +177,14 @@ class Parametric(Opaque):
         change = lambda path, leaf: values.get(dotted(path), leaf)
         return self._replace(**jax.tree.map_with_path(change, {"params": self.params}))
 
-    def _calibrated(self, key: Array, free: Values) -> Self:
-        unit_key, direction_key = jax.random.split(key)
-        direction = random.normal(direction_key, (size(free),), ravel(free).dtype)
-        q = super()._calibrated(unit_key, free)
-        return q._replace(_direction=unravel(direction / jnp.linalg.norm(direction), free))
-
     def _explorer(self, factor: Any) -> Any:
         if self._can_widen:
             return self._replace(_stretch=jnp.float32(factor))
-        if self._direction is None:
+        if self._outward is None:
             return self
         # Nothing is known of the draws, not even that they are continuous. But any parameters give a proposal.
         distance = 2 * jnp.log2(jnp.float32(factor))
-        return self._with(self._moved({k: distance.astype(v.dtype) * v for k, v in self._direction.items()}))
+        return self._with(self._moved({k: distance.astype(v.dtype) * v for k, v in self._outward.items()}))
 
     @property
     def _can_widen(self) -> bool:

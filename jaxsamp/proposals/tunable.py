@@ -146,10 +146,21 @@ def parameters(proposal: Tunable) -> Values:
     return {prefix + k: v for prefix, q in named_parts(proposal) for k, v in q._parameters().items()}
 
 
+def _inside(free: Values, prefix: str) -> Values:
+    return {name.removeprefix(prefix): value for name, value in free.items() if name.startswith(prefix)}
+
+
+def free_parts(proposal: Tunable, free: Values) -> list[tuple[Any, Values]]:
+    """The parts that have a parameter in `free`, each with the entries of `free` that are inside it."""
+    pairs = [(q, _inside(free, prefix)) for prefix, q in named_parts(proposal)]
+    return [(q, inside) for q, inside in pairs if inside.keys() & q._parameters().keys()]
+
+
 def parts(proposal: Tunable, free: Values | None = None) -> list[Any]:
     """The proposal and all that are inside it, or only those that have a parameter in `free`."""
-    has_free = lambda prefix, q: free is None or any(prefix + name in free for name in q._parameters())
-    return [q for prefix, q in named_parts(proposal) if has_free(prefix, q)]
+    return (
+        [q for _, q in named_parts(proposal)] if free is None else [q for q, _ in free_parts(proposal, free)]
+    )
 
 
 def rebuild(proposal: Tunable, change: Callable[[Any], Any]) -> Any:
@@ -161,7 +172,7 @@ def rebuild_free(proposal: Tunable, free: Values, change: Callable[[Any, Values]
     """The same with `change(part, the entries of free inside it)`, for the parts with a free parameter."""
 
     def visit(q: Any, prefix: str) -> Any:
-        inside = {name.removeprefix(prefix): value for name, value in free.items() if name.startswith(prefix)}
+        inside = _inside(free, prefix)
         return change(q, inside) if inside.keys() & q._parameters().keys() else q
 
     return _walk(proposal, visit)

@@ -172,3 +172,9 @@ def test_batches_give_what_one_vmap_would():
 def test_bad_arguments_are_refused_by_name(arguments, name):
     with pytest.raises((ValueError, TypeError), match=name):
         js.importance_sample(*arguments)
+
+
+def test_a_target_narrower_than_the_floats_is_named():
+    q = js.proposals.Normal(59000.37, 0.001)
+    with pytest.warns(js.SamplingWarning, match="narrower than float32"):
+        js.importance_sample(jax.random.key(0), q.log_prob, q, 1000)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 
-from jaxsamp.core.tree import PyTree
+from jaxsamp.core.tree import PyTree, select
 from jaxsamp.importance.batches import map_batches
 from jaxsamp.proposals import tunable
 from jaxsamp.proposals.base import Proposal
@@ -56,29 +56,20 @@ class Batch(NamedTuple):
         """Each draw's share of q."""
         return jax.nn.log_softmax(jnp.where(self.is_remote, -jnp.inf, self.log_q - self.log_s))
 
+    def any_own(self, condition: Array) -> Array:
+        return (condition & self.is_own).any()
+
     def log_second_moment(self, log_q: Array) -> Array:
         """The estimate of log ∫ p² / q, for any proposal with these log densities at the draws."""
         return logsumexp(self.log_mass + self.log_p - log_q, where=self.log_mass > -jnp.inf)
 
 
 class Draws(NamedTuple):
-    """The draws, with log p and log q before any were masked, and if it was asked for ∇ₓ log(p / q)."""
+    """The draws, with log p and log q as they were before any were masked."""
 
     position: PyTree
     log_p: Array
     log_q: Array
-    slope: PyTree
-
-
-def _flat(groups: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), groups)
-
-
-def own_draws(keys: Array, q: Proposal, group_size: int) -> PyTree:
-    """The first draws of `draw_batch` again, as a function of q that can be differentiated."""
-    return _flat(
-        jax.vmap(lambda key: tunable.explorer(q, 1.0)._sample(key, (group_size,)))(keys[:_OWN_GROUPS])
-    )
 
 
 def draw_batch(
@@ -87,37 +78,54 @@ def draw_batch(
     q: Proposal,
     group_size: int,
     widths: Array,
-    with_slope: bool,
+    start: Proposal | None,
 ) -> tuple[Draws, Batch]:
-    """Draw from q and from copies that are `widths` times as wide. The last of those is the remote one."""
+    """Draw from q and from copies that are `widths` times as wide. The last of those is the remote one.
+
+    Given `start`, the copy before that is made from it. A network can fold a whole region away, so that no
+    widening brings it back.
+    """
     factors = jnp.concatenate([np.ones(_OWN_GROUPS, widths.dtype), widths])
+    is_of_start = np.arange(NUM_GROUPS) == NUM_GROUPS - 2
+
+    def copy(factor: Array, of_start: Array) -> Proposal:
+        return tunable.explorer(q if start is None else select(of_start, start, q), factor)
+
     # A loop of two turns stores the draws. Without it XLA copies the generator into each of their uses.
-    draw = lambda inputs: tunable.explorer(q, inputs[1])._sample(inputs[0], (group_size,))
-    is_costly = any(part._is_network for part in tunable.parts(q))
-    position = _flat(lax.map(draw, (keys, factors), batch_size=NUM_GROUPS // (1 if is_costly else 2)))
+    draw = lambda inputs: copy(*inputs[1:])._sample(inputs[0], (group_size,))
+    position = lax.map(draw, (keys, factors, is_of_start), batch_size=NUM_GROUPS // 2)
+    position = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), position)
     group = np.repeat(np.arange(NUM_GROUPS), group_size)
 
-    def log_copies(x: PyTree) -> tuple[Array, Array]:
-        copies = jax.vmap(lambda factor: tunable.explorer(q, factor).log_prob(x))(factors[_OWN_GROUPS - 1 :])
-        return copies[0].sum(), copies
-
-    if with_slope:
-        log_p, slope_p = map_batches(jax.value_and_grad(log_target), position)
-        slope_q, copies = jax.grad(log_copies, has_aux=True)(position)
-        slope = jax.tree.map(jnp.subtract, slope_p, slope_q)
+    # A flow's copies share their work if they differ only in width.
+    log_copies = lambda of_start: jax.vmap(lambda f: copy(f, of_start).log_prob(position))(
+        factors[_OWN_GROUPS - 1 :]
+    )
+    if start is None:
+        copies = log_copies(False)
     else:
-        log_p, copies, slope = map_batches(log_target, position), log_copies(position)[1], None
-
-    log_q, copies = copies[0], jnp.where(jnp.isnan(copies), -jnp.inf, copies)
+        of_q, of_start = jax.vmap(log_copies)(np.array([False, True]))
+        copies = of_q.at[-2].set(of_start[-2])
+    draws = Draws(position, map_batches(log_target, position), copies[0])
+    copies = jnp.where(jnp.isnan(copies), -jnp.inf, copies)
     log_shares = np.log(np.array([_OWN_GROUPS] + [1] * _WIDER_GROUPS) / (NUM_GROUPS - 1)).astype(copies.dtype)
     log_s = jnp.where(
         group < NUM_GROUPS - 1, logsumexp(copies[:-1] + log_shares[:, None], axis=0), copies[-1]
     )
+    return draws, _masked(draws, log_s, group)
+
+
+def own_batch(draws: Draws) -> Batch:
+    """The batch for draws that are all from q."""
+    return _masked(draws, draws.log_q, np.zeros(len(draws.log_q), int))
+
+
+def _masked(draws: Draws, log_s: Array, group: np.ndarray) -> Batch:
+    _, log_p, log_q = draws
     is_drawable = (jnp.abs(log_q) < 1e30) & jnp.isfinite(log_s)
-    batch = Batch(
+    return Batch(
         jnp.where(is_drawable & jnp.isfinite(log_p), log_p, -jnp.inf),
         jnp.where(is_drawable, log_q, -1e30),
         jnp.where(is_drawable, log_s, 0),
         group,
     )
-    return Draws(position, log_p, log_q, slope), batch

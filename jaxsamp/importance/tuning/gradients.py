@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsamp.core.tree import PyTree, ravel, select, size
-from jaxsamp.importance.tuning.batch import Batch, Draws, own_draws
+from jaxsamp.core.tree import PyTree, select, size
+from jaxsamp.importance.batches import map_batches
+from jaxsamp.importance.tuning.batch import Batch, Draws, own_batch
 from jaxsamp.importance.tuning.objectives import Estimated
 from jaxsamp.importance.tuning.smoothness import is_smooth
 from jaxsamp.proposals import tunable
@@ -51,10 +52,18 @@ def objective_near(
     return rise
 
 
-def pathwise(stepped: Stepped, origin: Array, keys: Array, draws: Draws, estimated: Estimated) -> Array:
-    """−Σ aᵢ ∇ₓ log w(xᵢ) · ∇ xᵢ, where each draw xᵢ moves with the proposal."""
-    weights, group_size = estimated.path_weights, len(draws.log_q) // len(keys)
-    slopes = jax.vmap(ravel)(draws.slope)[: len(weights)]
-    pull = jnp.where(weights[:, None] > 0, weights[:, None] * slopes, 0)
-    moved = lambda step: jax.vmap(ravel)(own_draws(keys, stepped(step), group_size))
-    return jax.grad(lambda step: -(pull * moved(step)).sum())(origin)
+def draw_paths(
+    key: Array, log_target: Callable[[PyTree], Array], stepped: Stepped, origin: Array, num_draws: int
+) -> tuple[Draws, Batch, Callable[[Array], Array]]:
+    """Draws that move with the proposal, and the pathwise form −Σ aᵢ ∇ₓ log w(xᵢ) · ∇ xᵢ as a function of a."""
+    position, pull_back = jax.vjp(lambda step: stepped(step)._sample(key, (num_draws,)), origin)
+    log_p, slope_p = map_batches(jax.value_and_grad(log_target), position)
+    log_q, pull_back_q = jax.vjp(stepped(origin).log_prob, position)
+    slopes = jax.tree.map(jnp.subtract, slope_p, *pull_back_q(jnp.ones_like(log_q)))
+
+    def weighted(weight: Array, slope: PyTree) -> PyTree:
+        pull = lambda leaf: jnp.where(jnp.isfinite(leaf) & (weight > 0), -weight * leaf, 0).astype(leaf.dtype)
+        return jax.tree.map(pull, slope)
+
+    draws = Draws(position, log_p, log_q)
+    return draws, own_batch(draws), lambda weights: pull_back(jax.vmap(weighted)(weights, slopes))[0]

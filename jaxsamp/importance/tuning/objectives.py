@@ -147,7 +147,7 @@ def reverse_kl(batch: Batch, least_ess: Array, is_searching: Array, is_strict: A
         return jnp.where(is_far, forward.rise(change), near)
 
     divergence = jnp.where(is_live.any(), logsumexp(batch.log_mass) - mean, forward.divergence)
-    path_weights = jnp.where(is_far, forward.path_weights, 1 / (spread * len(log_w)))
+    path_weights = jnp.where(is_far, forward.path_weights, is_live / (spread * len(log_w)))
     return Estimated(-mean, divergence, rise, path_weights, False, ~is_live.all())
 
 

@@ -3,7 +3,7 @@
 Its parameters are the sum of the steps so far, and its objective is the divergence on the current batch.
 """
 
-import inspect
+import functools
 import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +14,9 @@ from jax import Array
 
 from jaxsamp.core.functions import Function
 from jaxsamp.core.tree import Node, as_arrays, select
+
+# What an optimiser may ask for besides the gradient. Some refuse what they do not use, so these are tried in turn.
+_EXTRAS = (("value",), (), ("value", "grad", "value_fn"), ("value", "obj_fn"), ("grad_fn",))
 
 
 class Progress(NamedTuple):
@@ -39,18 +42,14 @@ def _init(transformation: Any, origin: Array, is_lookahead: bool) -> Progress:
     return Progress(params, as_arrays(transformation.init(params)))
 
 
-def _update(transformation: Any, progress: Progress, gradient: Array, value: Array, rise: Any) -> Any:
-    import optax
-
+def _update(
+    transformation: Any, progress: Progress, gradient: Array, value: Array, rise: Any, extras: tuple[str, ...]
+) -> Any:
     here = getattr(progress.params, "fast", progress.params)
     value_fn = lambda params: value + rise(jnp.clip(params - here, -1, 1))
     grad_fn = lambda params, _: jax.grad(value_fn)(params)
-    extras = dict(value=value, grad=gradient, value_fn=value_fn, obj_fn=value_fn, grad_fn=grad_fn)
-    update = optax.with_extra_args_support(transformation).update
-    wanted = inspect.signature(update).parameters
-    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in wanted.values()):
-        extras = {name: extra for name, extra in extras.items() if name in wanted}
-    return update(gradient, progress.state, progress.params, **extras)
+    offered = dict(value=value, grad=gradient, value_fn=value_fn, obj_fn=value_fn, grad_fn=grad_fn)
+    return transformation.update(gradient, progress.state, progress.params, **{k: offered[k] for k in extras})
 
 
 def _is_lookahead(transformation: Any, origin: Any) -> bool:
@@ -65,12 +64,17 @@ def _is_lookahead(transformation: Any, origin: Any) -> bool:
 
 
 class Optimizer(Node):
-    """An optax transformation. It `probes` if it evaluates the objective itself, as a line search does."""
+    """An optax transformation, with the names of the `extras` that its update takes."""
 
-    _static = ("probes", "_is_lookahead")
+    _static = ("_extras", "_is_lookahead")
 
-    def __init__(self, transformation: Any, probes: bool = False, is_lookahead: bool = False) -> None:
-        self._transformation, self.probes, self._is_lookahead = transformation, probes, is_lookahead
+    def __init__(self, transformation: Any, extras: tuple[str, ...] = (), is_lookahead: bool = False) -> None:
+        self._transformation, self._extras, self._is_lookahead = transformation, extras, is_lookahead
+
+    @property
+    def probes(self) -> bool:
+        """Whether it evaluates the objective itself, as a line search does."""
+        return any(name.endswith("_fn") for name in self._extras)
 
     def _apply(self, method: Callable[..., Any], *args: Any) -> Any:
         if isinstance(self._transformation, Function):
@@ -81,21 +85,31 @@ class Optimizer(Node):
         return self._apply(_init, origin, self._is_lookahead)
 
     def propose(
-        self, progress: Progress, gradient: Array, value: Array, rise: Callable[[Array], Array]
+        self,
+        progress: Progress,
+        gradient: Array,
+        value: Array,
+        rise: Callable[[Array], Array],
+        is_searching: Array,
     ) -> tuple[Array, Progress]:
         """A step with entries of at most 1, and the progress after it. `rise(step)` is the change of `value`."""
         import optax
 
-        update, state = self._apply(_update, progress, gradient, value, rise if self.probes else None)
+        update, state = self._apply(
+            _update, progress, gradient, value, rise if self.probes else None, self._extras
+        )
         update = jax.tree.map(lambda leaf: jnp.clip(leaf, -1, 1).astype(gradient.dtype), update)
         step = getattr(update, "fast", update)
 
-        # Gradients from different batches can give L-BFGS a curvature so wrong that it never moves again.
-        is_memory = lambda node: isinstance(node, optax.ScaleByLBFGSState)
-        if any(map(is_memory, jax.tree.leaves(state, is_memory))):
-            is_stuck = ~((step * gradient).sum() < 0)
-            forget = lambda node, new: select(is_stuck, new, node) if is_memory(node) else node
-            state = jax.tree.map(forget, state, self.init(jnp.zeros_like(step)).state, is_leaf=is_memory)
+        restarts = {
+            # Gradients from different batches can give a curvature so wrong that it never moves again.
+            optax.ScaleByLBFGSState: ~((step * gradient).sum() < 0),
+            # Far from the target the estimate of the objective is too rough to tell a plateau by.
+            optax.contrib.ReduceLROnPlateauState: is_searching,
+        }
+        restart = lambda now, first: select(restarts[type(now)], first, now) if type(now) in restarts else now
+        first = self.init(jnp.zeros_like(step)).state
+        state = jax.tree.map(restart, as_arrays(state), first, is_leaf=lambda node: type(node) in restarts)
         return step, Progress(optax.apply_updates(progress.params, update), state)
 
 
@@ -105,26 +119,26 @@ def as_optimizer(transformation: Any, origin: jax.ShapeDtypeStruct) -> Optimizer
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.adam(0.1), but got {transformation!r}."
         )
-    is_lookahead, probes = _is_lookahead(transformation, origin), []
+    is_lookahead, errors = _is_lookahead(transformation, origin), []
 
-    def rise(step: Array) -> Array:
-        probes.append(True)
-        return jnp.square(step).sum()
-
-    try:
-        trial = lambda zero: _update(
-            transformation, _init(transformation, zero, is_lookahead), zero, zero[0], rise
+    def trial(extras: tuple[str, ...], zero: Array) -> Any:
+        return _update(
+            transformation, _init(transformation, zero, is_lookahead), zero, zero[0], jnp.sum, extras
         )
-        jax.eval_shape(trial, origin)
-    except Exception as error:
-        places = [frame.f_code.co_qualname for frame, _ in traceback.walk_tb(error.__traceback__)]
-        names = dict.fromkeys(place.split(".")[0] for place in places if place.endswith("_fn"))
-        raise TypeError(
-            f"optimizer ({', '.join(names) or type(transformation).__name__}) cannot be used: it must work on "
-            f"one vector of parameters, and need no more than value, grad, value_fn, grad_fn and obj_fn. It "
-            f"raised {error!r}."
-        ) from error
-    return Optimizer(Function(transformation), bool(probes), is_lookahead)
+
+    for extras in _EXTRAS:
+        try:
+            jax.eval_shape(functools.partial(trial, extras), origin)
+            return Optimizer(Function(transformation), extras, is_lookahead)
+        except Exception as error:
+            errors.append(error)
+    places = [frame.f_code.co_qualname for frame, _ in traceback.walk_tb(errors[0].__traceback__)]
+    names = dict.fromkeys(place.split(".")[0] for place in places if ".<locals>." in place and "_fn" in place)
+    raise TypeError(
+        f"optimizer ({', '.join(names) or type(transformation).__name__}) cannot be used: it must work on one "
+        "vector of parameters, and need no more than the objective, with any lookahead outermost. It raised "
+        f"{errors[0]!r}."
+    ) from errors[0]
 
 
 def settle(old: Progress, new: Progress, has_gradient: Array, is_taken: Array) -> Progress:
@@ -133,6 +147,4 @@ def settle(old: Progress, new: Progress, has_gradient: Array, is_taken: Array) -
     def keep(new: Array, old: Array) -> Array:
         return jnp.where(has_gradient & is_sound(new, old), new, old).astype(old.dtype)
 
-    return Progress(
-        select(is_taken, new.params, old.params), jax.tree.map(keep, as_arrays(new.state), old.state)
-    )
+    return Progress(select(is_taken, new.params, old.params), jax.tree.map(keep, new.state, old.state))

@@ -13,7 +13,6 @@ from jaxsamp.core import tracing
 from jaxsamp.core.checks import check_choice, check_count, check_key
 from jaxsamp.core.status import SamplingError, Status, flag, warn
 from jaxsamp.core.tree import LogDensity, PyTree, as_function, float_dtype, is_traced, size
-from jaxsamp.importance.tuning import defaults
 from jaxsamp.importance.tuning.batch import NUM_GROUPS
 from jaxsamp.importance.tuning.descent import NEGLIGIBLE, Signs, descend, num_averaged
 from jaxsamp.importance.tuning.objectives import OBJECTIVES
@@ -27,7 +26,7 @@ class Tuned(NamedTuple):
     """What `tune` returns.
 
     Attributes:
-        proposal: the tuned proposal, of the same type as the start.
+        proposal: the tuned proposal, of the same type as the start. A flow is its `.distribution`.
         history: the estimate of the objective at each step; NaN where no draw had weight.
         status: a `js.Status` code, for use when traced.
         num_skipped: how many steps were left out because their gradient or update was not finite.
@@ -169,13 +168,17 @@ def tune(
     - "forward_kl": KL(|f| π ‖ q), which covers the target and is steadier in many dimensions;
     - "reverse_kl": KL(q ‖ |f| π), which seeks one mode and tends to be too narrow for importance sampling.
 
-    No derivative of f or π is needed. `optimizer` is any optax optimiser. Its steps are in the current
-    proposal's own units, so a learning rate of about 0.1 suits every problem. Each step evaluates the target
-    `num_draws` times, and the result is the average over the last quarter of the steps.
+    The proposal may be a family, a `Parametric` or a flowjax distribution, or be put together from them. No
+    derivative of f or π is needed, though one is used where it is valid and helps. Each step evaluates the
+    target `num_draws` times: by default 2048, or 128 to 256 for a network, which is a `Parametric` or a flow with over
+    64 parameters. The result is the average over the last quarter of the steps.
+
+    `optimizer` is an optax optimiser. Its steps are in the current proposal's own units, so a learning rate of
+    about 0.1 suits every problem. A network's weights are stepped as they are, and want 0.001 to 0.01.
 
     `fixed` names parameters to hold: "scale" holds every scale, "mu.scale" that of the part "mu" of a
-    `Joint`, and "0" the first component of a `Mixture`. The wide part of a `defensive` mixture is always
-    held.
+    `Joint`, "0" the first component of a `Mixture`, and "base_dist" the base of a flow. The wide part of a
+    `defensive` mixture is always held.
 
     Called eagerly, it warns if it has not converged or the variance is infinite, and raises `SamplingError`
     if no draw ever has weight. When traced, read `status` or `converged`.
@@ -195,9 +198,7 @@ def tune(
     free = {name: value for name, value in tunable.parameters(proposal).items() if name in names}
     if optimizer is not None:
         optimizer = as_optimizer(optimizer, jax.ShapeDtypeStruct((size(free),), float_dtype(free)))
-    if num_draws is None:
-        num_draws = defaults.settings(proposal, free).num_draws
-    num_draws = check_count(num_draws, "num_draws", NUM_GROUPS)
+    num_draws = None if num_draws is None else check_count(num_draws, "num_draws", NUM_GROUPS)
     if objective == "reverse_kl" and any(q._margins for q in tunable.parts(proposal, free)):
         raise ValueError("objective='reverse_kl' cannot move a Uniform's edges: name them in fixed.")
 
