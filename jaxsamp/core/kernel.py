@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsamp.core import tracing
 from jaxsamp.core.adaptation import Adaptation
 from jaxsamp.core.noise import Noise, NoisePlan
 from jaxsamp.core.part import Part
@@ -58,6 +59,7 @@ class Kernel(Part):
         """The state at `position`."""
         raise NotImplementedError
 
+    @tracing.entry_point
     def step(self, rng_key: Array, state: Any) -> tuple[Any, Any]:
         """The next state, and an info that says what happened."""
         if not hasattr(state, "position"):

@@ -1,4 +1,4 @@
-"""Counting a Hamiltonian jump's divergences, and saying where they happen."""
+"""Counting a Hamiltonian jump's divergences, saying where they happen, and judging whether they matter."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,9 @@ from jaxsamp.core.tree import PyTree, named_leaves
 
 # Refined steps can keep a chain moving through a stiff place. They no longer do once this share of its steps diverge.
 _MAX_SHARE = 0.25
+# The share of a coordinate's variance that lies between the chains' means when R-hat is 1.01. Short chains have more
+# by chance, and are allowed as much as if they needed this many steps for each effective draw.
+_MAX_BETWEEN, _MAX_CORRELATION_TIME = 0.02, 10
 # A coordinate is named if it is at least this part as far out as the furthest, in its own standard deviations.
 _NAMED, _MAX_NAMED = 0.6, 3
 
@@ -22,11 +25,12 @@ class Counts(NamedTuple):
     divergences: Any
     faults: Any
     start: Any
+    squared_start: Any
     divergent_start: Any
 
 
 def count(start: Array, num_steps: Array, is_divergent: Array, is_fault: Array) -> Counts:
-    return Counts(num_steps, is_divergent, is_fault, start, jnp.where(is_divergent, start, 0))
+    return Counts(num_steps, is_divergent, is_fault, start, start**2, jnp.where(is_divergent, start, 0))
 
 
 def report(counts: Counts, num_trajectories: int, like: PyTree, spread: Any) -> Report:
@@ -34,33 +38,33 @@ def report(counts: Counts, num_trajectories: int, like: PyTree, spread: Any) -> 
     cost = f"A trajectory took {counts.gradients.sum() / num_trajectories:.1f} gradients on average."
     if not (total := int(counts.divergences.sum())):
         return Report(notes=[f"{cost} None diverged."])
-    where = _where(counts, num_trajectories, like, spread)
-    found = f"{total:,} of {num_trajectories:,} trajectories diverged, {where}."
-    shares = counts.divergences * len(counts.divergences) / num_trajectories
+
+    length = num_trajectories / len(counts.divergences)
+    means, there = counts.start / length, counts.divergent_start.sum(0) / total
+    mean = means.mean(0)
+    # Far from 0, rounding may leave nothing of the difference of squares.
+    variance = np.fmax(counts.squared_start.mean(0) / length - mean**2, np.square(spread) / 4)
+    distances = np.nan_to_num(np.abs(there - mean) / np.sqrt(variance))
+    named = [i for i in np.argsort(-distances)[:_MAX_NAMED] if distances[i] >= _NAMED * distances.max()]
+    names = _coordinate_names(like)
+    where = " and ".join(f"{names[i]} is about {there[i]:.3g} (its mean is {mean[i]:.3g})" for i in named)
+    found = f"{total:,} of {num_trajectories:,} trajectories diverged, typically from where {where}."
+
     if counts.faults.any():
         cause = "The smallest steps in use diverge too, so the draws may miss part of the target."
-    elif shares.max() > _MAX_SHARE:
-        cause = f"Chain {shares.argmax()} is caught there, with {shares.max():.0%} of its own."
+    elif (worst := counts.divergences.max() / length) > _MAX_SHARE:
+        cause = f"Chain {counts.divergences.argmax()} is caught there, with {worst:.0%} of its own."
+    elif (means.var(0) / variance)[named].max() > max(_MAX_BETWEEN, _MAX_CORRELATION_TIME / length):
+        cause = "The chains cross that part too seldom to agree on its weight, so run them longer."
     else:
-        return Report(
-            notes=[cost, f"{found} Trajectories with smaller steps did not, so that part is reached."]
-        )
-    remedy = "If that is the scale of a hierarchy, write the hierarchy in non-centred form, or use js.infer."
+        return Report(notes=[cost, f"{found} Those with smaller steps did not, so that part is reached."])
+    remedy = "If that is the scale of a hierarchy, write it in non-centred form, or use js.infer."
     return Report(notes=[cost], warnings=[f"{found} {cause} {remedy}"])
 
 
-def _where(counts: Counts, num_trajectories: int, like: PyTree, spread: Any) -> str:
-    """The coordinates in which divergent trajectories start furthest from the others."""
-    there, overall = (
-        counts.divergent_start.sum(0) / counts.divergences.sum(),
-        counts.start.sum(0) / num_trajectories,
-    )
-    distances = np.nan_to_num(np.abs(there - overall) / spread)
-    names = [
+def _coordinate_names(like: PyTree) -> list[str]:
+    return [
         f"{name}[{','.join(map(str, index))}]" if index else name
         for name, leaf in named_leaves(like)
         for index in np.ndindex(leaf.shape)
     ]
-    furthest = [i for i in np.argsort(-distances)[:_MAX_NAMED] if distances[i] >= _NAMED * distances.max()]
-    places = (f"{names[i]} is about {there[i]:.3g} (its mean is {overall[i]:.3g})" for i in furthest)
-    return "typically from where " + " and ".join(places)
