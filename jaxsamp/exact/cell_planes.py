@@ -25,7 +25,7 @@ class _Search(NamedTuple):
     points: Array
     reach: Array
     progress: Array
-    count: Array
+    num_rounds: Array
     found: Failure
 
 
@@ -48,7 +48,7 @@ def fit_planes(kernel: Any, known: Survey, grid: Grid, indices: Array) -> tuple[
         savings = xp.minimum(xp.square(pulls(search) / scales).sum(1) / 3, 1)
         masses = xp.exp(log_masses(search.planes) - log_masses(search.planes).max())
         promise = (masses * savings).sum() / masses.sum()
-        is_moving = (search.progress > _LEAST_PROGRESS) & (search.count < _MAX_ROUNDS)
+        is_moving = (search.progress > _LEAST_PROGRESS) & (search.num_rounds < _MAX_ROUNDS)
         return (promise > _LEAST_PROMISE) & is_moving & (search.found.status == 0)
 
     def improve(search: _Search) -> _Search:
@@ -67,7 +67,7 @@ def fit_planes(kernel: Any, known: Survey, grid: Grid, indices: Array) -> tuple[
             search.points + share[:, None] * steps,
             xp.where(was_too_far, search.reach / 3, search.reach * 2),
             xp.maximum(search.progress / 2, saved),
-            search.count + 1,
+            search.num_rounds + 1,
             known.judge(search.points + steps, values, old.at(search.points + steps)),
         )
 
@@ -75,6 +75,6 @@ def fit_planes(kernel: Any, known: Survey, grid: Grid, indices: Array) -> tuple[
     found = check_between(kernel, known, points, values, planes)
     points = xp.where(xp.isfinite(planes.height)[:, None], points, 0)
     reach, one = xp.full_like(values, _FIRST_REACH), xp.ones((), values.dtype)
-    search = _Search(planes.or_else(known.plane), points, reach, one / 4, np.int32(0), found)
+    search = _Search(planes.or_else(known.plane), points, reach, one / 4, xp.int32(0), found)
     search = backend.while_loop(is_promising, improve, search)
     return search.planes, log_masses(search.planes), search.found

@@ -95,7 +95,7 @@ def _build(kernel: Any, known: Survey, found: Failure, num_draws: int) -> Concav
     backend, mean = backend_of(known.scales), kernel.axes.mean
     xp, room, (grid, _) = backend.xp, room_for(len(mean), num_draws), plan_grid(known.scales, num_draws)
     count = grid.pieces.prod(dtype=np.int32)
-    width = min(count, ROWS_PER_CALL) if backend is NUMPY else min(room, _CELLS_PER_TRACED_BATCH)
+    width: Any = min(count, ROWS_PER_CALL) if backend is NUMPY else min(room, _CELLS_PER_TRACED_BATCH)
 
     def add(carry: tuple[Array, tuple[Plane, Array], Failure]) -> tuple[Array, tuple[Plane, Array], Failure]:
         first, table, _ = carry

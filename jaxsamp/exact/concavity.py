@@ -24,7 +24,7 @@ class Plane(NamedTuple):
     def at(self, y: Array) -> Array:
         return self.height + (self.slope * y).sum(-1)
 
-    def mixed(self, other: "Plane", share: Array) -> "Plane":
+    def mixed(self, other: "Plane", share: Any) -> "Plane":
         slope = (1 - share[..., None]) * self.slope + share[..., None] * other.slope
         return Plane((1 - share) * self.height + share * other.height, slope)
 
@@ -61,7 +61,7 @@ class Survey(NamedTuple):
         excess = values - ceilings - self.slack(points) - rounding(points, values, abs(values))
         excess = xp.where(xp.isfinite(excess), excess, -np.inf)
         seen = Evaluation(*(column[xp.argmax(excess)] for column in (points, values, ceilings)))
-        return worsen(Failure(np.int32(0), seen), excess.max() > 0, Status.BOUND_VIOLATED)
+        return worsen(Failure(xp.int32(0), seen), excess.max() > 0, Status.BOUND_VIOLATED)
 
 
 def worsen(failure: Failure, condition: Any, status: Status) -> Failure:

@@ -47,6 +47,7 @@ def fit_laplace(kernel: ExactKernel, backend: Backend) -> tuple[Axes, Laplace]:
 
     def logdensity_and_gradient(points: Array) -> tuple[Array, Array]:
         values, gradients = backend.gradients(whitened, points)
+        values = xp.where(xp.isfinite(gradients).all(1), values, np.nan)  # as for a norm at 0
         return values - xp.square(points).sum(1) / 2, gradients - points
 
     def improve(carry: tuple[Array, Laplace, Array]) -> tuple[Array, Laplace, Array]:

@@ -30,7 +30,7 @@ from jaxsamp.exact.backend import Backend
 from jaxsamp.exact.compaction import pack
 from jaxsamp.exact.concave import concave_envelope, explain_concave
 from jaxsamp.exact.envelope import PRACTICAL_DIMENSION, Envelope, PiecewiseEnvelope, Stage, build_envelope
-from jaxsamp.exact.kernel import Evaluation, ExactKernel
+from jaxsamp.exact.kernel import ExactKernel
 from jaxsamp.exact.orientation import choose_axes
 from jaxsamp.exact.target import judge
 from jaxsamp.exact.vectorize import vmap_last

@@ -48,26 +48,28 @@ def test_a_gaussian_likelihood_in_ten_dimensions():
 
 
 INPUTS = np.c_[np.ones(12), np.linspace(-1, 2, 12)]
-PLANE_CASES = {
-    "separable": (_logistic, INPUTS, np.zeros(12), lambda z, y, x: special.log_expit(z).sum(-1), 60),
-    "one event": (_poisson, INPUTS, np.eye(12)[4], lambda z, y, x: (y * z - np.exp(z)).sum(-1), 25),
-    "kinks and a wall": (
-        _walled_kinks,
-        INPUTS,
-        np.cos(np.arange(12)) + 0.3,
-        lambda z, y, x: np.log(np.maximum(x[..., 0], 1e-300)) - np.abs(y - z).sum(-1),
-        4,
-    ),
+BY_NUMPY = {
+    _logistic: lambda z, y, x: special.log_expit(z).sum(-1),
+    _poisson: lambda z, y, x: (y * z - np.exp(z)).sum(-1),
+    _walled_kinks: lambda z, y, x: np.log(np.maximum(x[..., 0], 1e-300)) - np.abs(y - z).sum(-1),
 }
 
 
-@pytest.mark.parametrize("name", PLANE_CASES)
-def test_skewed_targets_against_quadrature(name):
-    likelihood, inputs, counts, by_numpy, reach = PLANE_CASES[name]
-    draws = js.draw(KEY, concave(js.tilt(Normal(np.zeros(2), 10.0), Partial(likelihood, inputs, counts))), N)
+@pytest.mark.parametrize(
+    "likelihood, counts, scale, reach",
+    [
+        pytest.param(_logistic, np.zeros(12), 10.0, 60, id="separable"),
+        pytest.param(_logistic, np.zeros(12), 0.7, 5, id="the prior matters"),
+        pytest.param(_poisson, np.eye(12)[4], 10.0, 25, id="one event"),
+        pytest.param(_walled_kinks, np.cos(np.arange(12)) + 0.3, 10.0, 4, id="kinks and a wall"),
+    ],
+)
+def test_skewed_targets_against_quadrature(likelihood, counts, scale, reach):
+    draws = js.draw(KEY, concave(js.tilt(Normal(np.zeros(2), scale), Partial(likelihood, INPUTS, counts))), N)
     grid = np.linspace(-reach, reach, 801)
     x = np.stack(np.meshgrid(grid, grid, indexing="ij"), -1)
-    density = np.exp(by_numpy(x @ inputs.T, counts, x) - (x * x).sum(-1) / 200) / (200 * np.pi)
+    log_prior = stats.norm.logpdf(x, 0, scale).sum(-1)
+    density = np.exp(BY_NUMPY[likelihood](x @ INPUTS.T, counts, x) + log_prior)
     for axis, column in enumerate(draws.position.T):
         areas = integrate.cumulative_trapezoid(
             integrate.trapezoid(density, grid, axis=1 - axis), grid, initial=0
@@ -85,6 +87,11 @@ def test_rounding_does_not_fail_a_true_claim():
     np.testing.assert_allclose(np.cov(draws.position.T), covariance, rtol=0.08)
 
 
+def test_a_mode_at_which_the_gradient_is_nan():
+    envelope = concave(js.tilt(Normal(np.zeros(2), 9.0), lambda x: -jnp.linalg.norm(x))).prepared(N).envelope
+    assert not envelope.found.status and -4.44 < envelope.log_mass < -3.5  # Z is about 1 / 84
+
+
 def _narrow(precisions, x):
     return -0.5 * (precisions * (x - 1) ** 2).sum()
 
@@ -100,12 +107,23 @@ def test_cells_go_where_they_are_needed_and_fit_the_draws_and_the_memory():
         informed(30)
 
 
-@pytest.mark.parametrize("family", ["logistic", "poisson"])
-def test_a_regression_in_ten_dimensions_costs_few_evaluations(family):
-    kernel = concave(regression(family, 10))
+def _median_regression(dimension):
+    rng = np.random.default_rng(1)
+    inputs = rng.normal(size=(200, dimension)) + rng.normal(size=(200, 1))
+    outputs = inputs.sum(1) + rng.laplace(size=200)
+    return js.tilt(Normal(np.zeros(dimension), 10.0), lambda x: -jnp.abs(outputs - inputs @ x).sum())
+
+
+@pytest.mark.parametrize(
+    "target, most",
+    [(regression("logistic", 10), 5), (regression("poisson", 10), 5), (_median_regression(8), 30)],
+    ids=["logistic", "poisson", "median"],
+)
+def test_a_regression_in_many_dimensions_costs_few_evaluations(target, most):
+    kernel = concave(target)
     known, mean = kernel.envelope.survey, kernel.axes.mean
     log_z = known.plane.height + np.log(known.scales).sum() - mean @ mean / 2  # by Laplace's approximation
-    assert kernel.prepared(10_000).envelope.log_mass - log_z < np.log(5)
+    assert kernel.prepared(10_000).envelope.log_mass - log_z < np.log(most)
 
 
 def _spoilt(heavy, second, bump, x):
