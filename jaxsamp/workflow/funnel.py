@@ -3,7 +3,7 @@
 Given a few top coordinates t, each of the others is often near m(t) + s(t) y, with y standard normal. In a normal
 hierarchy, with a prior of precision p(t) and data of precision k,
 
-    1 / s² = p + k,    m = data's mean + p / (p + k) × (prior's mean − data's mean),
+    1 / s² = p + k,    m = prior's mean + s² × (the data's force there),
 
 where log p and the prior's mean are linear in t. So the map is non-centred in the neck and centred where the data
 decide. Sampling y with the Jacobian is exact whatever the map, which only decides how fast the chains mix.
@@ -23,8 +23,6 @@ from jaxsamp.mcmc.metropolis import GradientState
 from jaxsamp.proposals.special import namespace
 
 MAX_TOPS = 16  # Every step multiplies by two matrices with this many columns.
-# How far a neck is followed, in log precision. If its mass falls as its width does, 0.03% of it lies deeper.
-DEEPEST = 16
 
 
 def _dot(a: Any, b: Any) -> Any:
@@ -32,7 +30,10 @@ def _dot(a: Any, b: Any) -> Any:
 
 
 class FunnelMap(NamedTuple):
-    """It works on the last axis, in NumPy or JAX. Both matrices multiply (t, 1), with t standardised."""
+    """It works on the last axis, in NumPy or JAX. Both matrices multiply (t, 1), with t standardised.
+
+    The data pull with the force `data_force` − `data_precision` × x.
+    """
 
     tops: Any
     centres: Any
@@ -40,7 +41,7 @@ class FunnelMap(NamedTuple):
     log_prior_precision: Any
     prior_mean: Any
     data_precision: Any
-    data_mean: Any
+    data_force: Any
 
     @classmethod
     def identity(cls, dimension: int) -> "FunnelMap":
@@ -51,39 +52,31 @@ class FunnelMap(NamedTuple):
     def is_identity(self) -> bool:
         return not np.any(self.log_prior_precision)
 
-    @property
-    def steepest(self) -> np.ndarray:
-        """For each top, the most that one sd of it changes a log precision. It is 0 after the scales."""
-        slopes = self.log_prior_precision[:-1]
-        return np.take_along_axis(slopes, np.abs(slopes).argmax(1, keepdims=True), 1)[:, 0]
-
-    def conditional(self, point: Any) -> tuple[Any, Any, Any]:
-        """Each coordinate's precision, the prior's share of it, and the prior's pull on the mean."""
+    def conditional(self, point: Any) -> tuple[Any, Any, Any, Any]:
+        """Each coordinate's precision, the prior's share of it, the prior's mean, and how far the data shift that."""
         t = (point[..., self.tops] - self.centres) / self.spreads
         linear = lambda matrix: _dot(t, matrix[:-1]) + matrix[-1]
-        prior = namespace(point).exp(linear(self.log_prior_precision))
-        return prior + self.data_precision, prior / (prior + self.data_precision), linear(self.prior_mean)
+        prior, mean = namespace(point).exp(linear(self.log_prior_precision)), linear(self.prior_mean)
+        precision = prior + self.data_precision
+        return precision, prior / precision, mean, (self.data_force - self.data_precision * mean) / precision
 
     def forward(self, y: Any) -> tuple[Any, Any]:
         """x, and the log Jacobian. A top maps to itself."""
-        xp, (precision, share, pull) = namespace(y), self.conditional(y)
-        return self.data_mean + share * pull + y / xp.sqrt(precision), -xp.log(precision).sum(-1) / 2
+        xp, (precision, _, mean, shift) = namespace(y), self.conditional(y)
+        return mean + shift + y / xp.sqrt(precision), -xp.log(precision).sum(-1) / 2
 
     def inverse(self, x: Any) -> Any:
-        precision, share, pull = self.conditional(x)
-        return (x - self.data_mean - share * pull) * precision**0.5
+        precision, _, mean, shift = self.conditional(x)
+        return (x - mean - shift) * precision**0.5
 
     def pull_back(self, y: Any, gradient: Any) -> Any:
         """The gradient of the log density of y, from that of x, by the chain rule."""
-        precision, share, pull = self.conditional(y)
+        precision, share, _, shift = self.conditional(y)
         direct = gradient / precision**0.5
-        by_precision = share * (gradient * (1 - share) * pull - (direct * y + 1) / 2)
-        by_top = _dot(by_precision, self.log_prior_precision[:-1].T) + _dot(
-            gradient * share, self.prior_mean[:-1].T
-        )
-        return direct + _dot(
-            by_top / self.spreads, (self.tops[:, None] == np.arange(y.shape[-1])).astype(y.dtype)
-        )
+        by_log_prior, by_mean = -share * (gradient * shift + (direct * y + 1) / 2), gradient * share
+        by_top = _dot(by_log_prior, self.log_prior_precision[:-1].T) + _dot(by_mean, self.prior_mean[:-1].T)
+        is_top = (self.tops[:, None] == np.arange(y.shape[-1])).astype(y.dtype)
+        return direct + _dot(by_top / self.spreads, is_top)
 
     def logdensity(self, of_x: LogDensity, y: Array) -> Array:
         x, log_jacobian = self.forward(y)

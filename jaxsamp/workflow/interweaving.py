@@ -15,7 +15,10 @@ from jaxsamp.core.report import Report, Totals
 from jaxsamp.core.tree import PyTree, select
 from jaxsamp.jumps.base import Evaluate, Jump, Move
 from jaxsamp.jumps.hamiltonian import Hamiltonian
-from jaxsamp.workflow.funnel import DEEPEST, FunnelMap
+from jaxsamp.workflow.funnel import FunnelMap
+
+# How far a redraw reaches, in log precision. If a neck's mass falls as its width does, 0.03% of it lies deeper.
+_DEEPEST = 16
 
 
 class Interweaving(Jump):
@@ -29,9 +32,9 @@ class Interweaving(Jump):
     def __init__(self, hamiltonian: Hamiltonian, funnel: FunnelMap, chance: float) -> None:
         self.hamiltonian, self.chance = hamiltonian, chance * (not funnel.is_identity)
         self.tops, self.centres, self.spreads = funnel.tops, funnel.centres, funnel.spreads
-        steepest = np.abs(funnel.steepest)
-        self.num_scales = np.int32(np.count_nonzero(steepest))
-        self.reaches = np.maximum(DEEPEST / np.maximum(steepest, 1), 4)
+        steepest = np.abs(funnel.log_prior_precision[:-1]).max(1)
+        self.num_scales = np.int32(np.flatnonzero(np.r_[1, steepest]).max())
+        self.reaches = np.maximum(_DEEPEST / np.maximum(steepest, 1), 4)
 
     def noise(self, position: Array) -> PyTree:
         return (

@@ -33,7 +33,6 @@ class Tuning(NamedTuple):
     """`width` is the widest sd under the metric, and `roughness` the share of trajectories that met a stiff part."""
 
     funnel: FunnelMap
-    learnt: FunnelMap
     metric: Metric
     step_size: float
     width: float
@@ -94,7 +93,7 @@ def _run(
 def _refit(rng: np.random.Generator, target: Target, tuning: Tuning, steps: Steps, reach: float) -> Tuning:
     """The map and the metric under which the draws are nearest to a standard normal, in Fisher divergence."""
     draws = jax.tree.map(lambda leaf: np.asarray(leaf, float).reshape(-1, *leaf.shape[2:]), steps.states)
-    learnt = fit_funnel(rng, target, draws, tuning.learnt)
+    learnt = fit_funnel(rng, target, draws.position, draws.gradient)
     best, least = tuning, np.inf
     for funnel in [learnt] + [FunnelMap.identity(target.dimension)] * (not learnt.is_identity):
         y, _, slopes = funnel.lift(draws)
@@ -104,7 +103,7 @@ def _refit(rng: np.random.Generator, target: Target, tuning: Tuning, steps: Step
         misfit = metric.whiten((y - y.mean(0)).T) + metric.whiten_momentum((slopes - slopes.mean(0)).T)
         if (divergence := np.mean(misfit**2)) < least / tuning.advantage:
             best, least = tuning._replace(funnel=funnel, metric=metric, width=max(1, width)), divergence
-    return best._replace(learnt=learnt)
+    return best
 
 
 def _without_stragglers(rng: np.random.Generator, steps: Steps) -> Any:
@@ -134,7 +133,7 @@ def warm_up(
     metric = Metric.diagonal(scales, default_rank(target.dimension))
     first_step = 0.5 * target.dimension**-0.25
     tuning = Tuning(
-        *[FunnelMap.identity(target.dimension)] * 2,
+        FunnelMap.identity(target.dimension),
         metric,
         first_step / 2,
         1.0,
