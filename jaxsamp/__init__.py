@@ -9,7 +9,7 @@ from jaxsamp.importance import check_proposal, importance_sample, iterated_sir, 
 from jaxsamp.mcmc import check_conditionals, cycle, gibbs, metropolis_hastings, mix
 from jaxsamp.plots import plot
 from jaxsamp.run import draw, load, resume, sample
-from jaxsamp.tempering import anneal
+from jaxsamp.tempering import anneal, parallel_tempering
 from jaxsamp.workflow import approximate, from_numpyro, infer
 
 __version__ = "0.1.0"
@@ -39,6 +39,7 @@ __all__ = [
     "load",
     "metropolis_hastings",
     "mix",
+    "parallel_tempering",
     "plot",
     "poisson_process",
     "proposals",

@@ -91,7 +91,7 @@ def anneal(rng: np.random.Generator, target: Target, reference: Any, bar: Progre
     wide = lambda array: np.asarray(array, np.float64)
     mixture = jump.guide.mixture
     fit = mixture and Fit(
-        _DF, normalized(wide(mixture.log_weights)), wide(mixture.means), wide(mixture.factors)
+        _DF, normalized(np.log(wide(mixture.weights))), wide(mixture.means), wide(mixture.factors)
     )
     evidence = Estimate(*map(float, result.log_normalizer))
     return Particles(wide(result.position), wide(result.logdensity), evidence, doubts, jump, fit)

@@ -77,7 +77,7 @@ class IndependenceChains:
 
     def __init__(self, rng: np.random.Generator, target: Target, pool: Pool) -> None:
         self.rng, self.target, self.fit = rng, target, pool.fit
-        self.method = f"independence jumps from a mixture of {len(pool.fit.weights)} Student-t"
+        self.method = "independence jumps from a Student-t mixture"
         self.efficiency = pool.efficiency**2
         starts = rng.choice(len(pool.points), NUM_CHAINS, p=normalized(pool.log_weights))
         self.states, self._log_weights = (

@@ -25,6 +25,7 @@ from jaxsamp.workflow.sampling import Goal, Run, sample
 from jaxsamp.workflow.target import Target, on_the_host
 from jaxsamp.workflow.verify import verify
 
+_ARRAYS = "position", "logdensity", "state"
 _GRADIENTS = {
     "reverse": "",
     "forward": " The gradient came from forward mode, since reverse mode gave none.",
@@ -88,8 +89,9 @@ def infer(
                 break
         doubts = verify(rng, target, plan, run)
         evidence = None if doubts else log_normalizer(rng, target, plan, run)
+        trace = _as_trace(rng, target, recorder, plan, run)
 
-    trace = _as_trace(rng, target, recorder, plan, run)
+    trace = trace._replace(**jax.tree.map(as_result, {name: vars(trace)[name] for name in _ARRAYS}))
     for doubt in (doubts := list(dict.fromkeys(doubts + trace._warnings()))):
         warn(doubt)
     return trace._replace(
@@ -105,7 +107,7 @@ def _account(target: Target, survey: Survey, plan: Plan) -> str:
     found = (
         f"{count or 'no'} mode{'s' * (count != 1)}{'' if survey.is_explained else ' and more mass elsewhere'}"
     )
-    annealed = ", annealed from a wide reference," * (plan.particles is not None)
+    annealed = ", annealed," * (plan.particles is not None)
     return f"js.infer found {found}{annealed} and sampled by {plan.chains.method}.{_GRADIENTS[target.differentiation]}"
 
 
@@ -116,10 +118,10 @@ def _as_trace(rng: np.random.Generator, target: Target, recorder: Recorder, plan
     state = type(plan.chains.states)(
         in_shape(position), value.astype(target.value_dtype), *map(in_shape, gradient)
     )
-    state, *draws = jax.tree.map(as_result, (state, run.kept, run.values.astype(target.value_dtype)))
+    draws = run.kept, run.values.astype(target.value_dtype)
     seed = rng.integers(2**32, size=2, dtype=np.uint32)
     continuation = Continuation(recorder.of_free, seed, np.zeros(2, np.uint32), None, run.thin, None)
-    trace = Trace(tuple(draws), Chains(state, tally, None), kernel, run.values.shape[1], continuation)
+    trace = Trace(draws, Chains(state, tally, None), kernel, run.values.shape[1], continuation)
 
     is_fitted = plan.pool is not None and plan.pool.efficiency > 0.01
     mixture = (

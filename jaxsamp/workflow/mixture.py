@@ -15,7 +15,9 @@ _DFS = (1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 20.0, 35.0, 60.0, 150.0)
 _INFLATIONS = (1.0, 1.05, 1.12, 1.25, 1.5)
 _MAX_ROUNDS = 10
 _MAX_REFITTED = 50  # In more dimensions, weighted draws are too few to improve on the Hessian.
-_GOOD_EFFICIENCY = 0.7  # Beyond this, a better fit could not save the draws that it costs.
+# Beyond this, a better fit could not save the draws that it costs.
+_GOOD_EFFICIENCY = 0.72
+_DEFENCE, _DEFENSIVE_WIDTH = 0.1, 2.5  # The wide copies' share, and how many sds of the radius further out they lie.
 
 
 def normalized(log_weights: np.ndarray) -> np.ndarray:
@@ -144,9 +146,9 @@ def _fit_tails(fit: Fit, pool: Pool, weights: np.ndarray) -> Fit:
     return fit._replace(df=df, bases=fit.bases * inflation)
 
 
-def _grown(pool: Pool) -> Fit:
+def _grown(fit: Fit, pool: Pool) -> Fit:
     """The fit with one more component, where it falls furthest short of the target (Raftery and Bao, 2010)."""
-    fit, point = pool.fit, pool.points[pool.log_weights.argmax()]
+    point = pool.points[pool.log_weights.argmax()]
     parent = fit.log_terms(np.square(fit.whiten(point[None])).sum(-1)).argmax()
     weights = np.r_[fit.weights, fit.weights[parent] / 4]
     return Fit(
@@ -157,31 +159,40 @@ def _grown(pool: Pool) -> Fit:
     )
 
 
-def _improved(pool: Pool, may_grow: bool) -> Fit:
+def _improved(fit: Fit, pool: Pool, may_grow: bool) -> Fit:
     # When a few draws hold all the weight, aim part of the way: at a power of the weights.
     least, power = min(len(pool.points) / 8, 10 + 5 * pool.points.shape[1]), 1.0
     while _ess(weights := normalized(power * pool.log_weights)) < least and power > 1e-12:
         power *= 0.7
-    fit = _grown(pool) if may_grow and power == 1 else pool.fit
-    for _ in range(2 if fit is pool.fit else 5):
+    if will_grow := may_grow and power == 1:
+        fit = _grown(fit, pool)
+    for _ in range(5 if will_grow else 2):
         fit = match_moments(fit, pool.points, weights)
     return _fit_tails(fit, pool, weights) if power == 1 else fit
+
+
+def _defended(fit: Fit) -> Fit:
+    """The fit with a wide copy of each component (Hesterberg, 1995), whose draws show where a curved tail leads."""
+    weights = np.r_[(1 - _DEFENCE) * fit.weights, _DEFENCE * fit.weights]
+    inflation = 1 + _DEFENSIVE_WIDTH / fit.locs.shape[1] ** 0.5
+    return Fit(fit.df, weights, np.vstack([fit.locs] * 2), np.vstack([fit.bases, inflation * fit.bases]))
 
 
 def refine(rng: np.random.Generator, target: Target, fit: Fit) -> Pool:
     """Improve `fit` until it is good, or until that stops helping. It gives the best pool seen."""
     if target.dimension > _MAX_REFITTED:
         return Pool.draw(rng, target, fit._replace(df=float(target.dimension)), 1024)
-    count = max(768 if target.is_costly else 4096, 64 * target.dimension * min(4, len(fit.weights)))
+    count = max(512 if target.is_costly else 4096, 64 * target.dimension * min(4, len(fit.weights)))
     best = pool = Pool.draw(rng, target, fit, count)
-    since_gain = 0
+    since_gain, num_parts = 0, len(fit.weights)
     for index in range(_MAX_ROUNDS):
         is_good = best.efficiency > _GOOD_EFFICIENCY and has_light_tail(best.log_weights)
         if (is_good and index) or since_gain >= 3 or not pool.efficiency:
             break
-        pool = Pool.draw(rng, target, _improved(pool, index > 0), count)
+        fit = _improved(fit, pool, index > 0)
+        pool = Pool.draw(rng, target, _defended(fit) if len(fit.weights) > num_parts else fit, count)
         since_gain = 0 if pool.efficiency > 1.15 * best.efficiency else since_gain + 1
         # A later fit has learnt from more draws, and one bad weight says little, so it wins a close call.
-        if pool.efficiency > (0.7 if index else 0.3) * best.efficiency:
+        if pool.efficiency > (0.6 if index else 0.3) * best.efficiency:
             best = pool
     return best

@@ -45,9 +45,10 @@ def on_the_host(key: Array, logdensity: LogDensity, position: PyTree) -> Iterato
             "js.approximate and js.infer decide on the host, so they cannot run under jit or vmap."
         )
     # A black box computes in float64, and nothing made from its values is to be rounded.
-    is_wide = jax.config.jax_enable_x64 or isinstance(logdensity, BlackBox)
-    # The matrices here are small, and BLAS's idle threads would spin on the cores that XLA needs.
-    with jax.enable_x64(is_wide), _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    is_box = isinstance(logdensity, BlackBox)
+    # The matrices here are small, and BLAS's idle threads would spin on the cores that XLA needs. A box may need them.
+    blas = _thread_pools().limit(limits=None if is_box else 1, user_api="blas")
+    with blas, jax.enable_x64(is_box or jax.config.jax_enable_x64), np.errstate(all="ignore"):
         yield
 
 
@@ -132,7 +133,7 @@ class Target:
         self.like = jax.tree.map(shape, free)
         self.dtype = float_dtype(self.like)
 
-        flat = lambda vector: evaluate(self.model.logdensity, unravel(vector, self.like))
+        flat = lambda vector: self.model.logdensity(unravel(vector, self.like))
         self.flat = tracing.trace(flat, self.origin.astype(self.dtype))
         self.value_dtype = self.flat.program.equations.outputs[0].aval.dtype
         self.is_costly = callbacks.calls_back()
