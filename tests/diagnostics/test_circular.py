@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxsamp.diagnostics import circular
-from jaxsamp.run.summary import tabulate
+from jaxsamp.run.verdict import tabulate
 
 PERIODS = (("hour", (0.0, 0.0), (24.0, 24.0)),)
 
