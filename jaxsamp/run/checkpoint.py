@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core import tracing
+from jaxsamp.core.bulk import BulkKernel
 from jaxsamp.core.kernel import Kernel, State, updates
 from jaxsamp.core.tree import PyTree
 from jaxsamp.run import engine, files, refresh
@@ -27,6 +28,7 @@ from jaxsamp.run.trace import Trace
 
 SAVE_SECONDS = 2.0
 _PROBED_CHAINS = 8
+_PARAMETERS = "kernel parameter or data"
 
 
 def _flatten(tree: PyTree, arrays: list[Any]) -> Any:
@@ -149,7 +151,7 @@ class Checkpoint:
             "start position": _digest(chains.state.position),
             "kernel": [files.layout(leaf) for leaf in jax.tree.leaves((chains, tuning))],
             "record": [tree, layouts],
-            "kernel parameter or data": _digest(job.kernel),
+            _PARAMETERS: _digest(job.kernel),
         }
         self.probe = to_host(jax.tree.leaves(_probe(job.kernel, job.record, chains.state)[1]))
         return self._read(store) if is_used else self.start
@@ -162,6 +164,10 @@ class Checkpoint:
 
     def _read(self, store: Store | None) -> Point:
         header, arrays = files.read_state(self.path)
+        # An envelope of release 0.1.0, which recorded no "revision", differs from today's in its last bits.
+        is_exact = lambda node: isinstance(node, BulkKernel)
+        if "revision" not in header and any(map(is_exact, jax.tree.leaves(self.job.kernel, is_exact))):
+            header["call"][_PARAMETERS] = self.call[_PARAMETERS]
         for name, value in self.call.items():
             if (stored := header["call"][name]) != value:
                 detail = f" ({stored} there, {value} here)" if isinstance(value, int) else ""
@@ -174,7 +180,7 @@ class Checkpoint:
         fresh = _probe(self.job.kernel, self.job.record, chains.state)[0]
         if not _is_close(stored, fresh, refresh.tolerance(stored.dtype)):
             raise self._different("the target no longer gives the stored log densities")
-        # Release 0.1.0 let an IntegerWalk on one small integer move at every step, and recorded no "revision".
+        # Release 0.1.0 let an IntegerWalk on one small integer move at every step.
         is_small = lambda leaf: leaf.dtype.kind in "biu" and leaf.dtype.itemsize < 4
         is_excused = "revision" not in header and any(map(is_small, jax.tree.leaves(chains.state.position)))
         if not is_excused and not all(
@@ -226,9 +232,10 @@ class Checkpoint:
 def matching(folder: Any, kernel: Kernel, as_released: Callable[[], Kernel]) -> Kernel:
     """`kernel`, unless the folder holds a run of it as release 0.1.0 built it, with other envelopes."""
     with contextlib.suppress(CheckpointError, OSError):  # Opening the folder reports these.
-        stored = files.read_state(_as_path(folder)).header["call"]["kernel parameter or data"]
-        if stored != _digest(kernel) and stored == _digest(old := as_released()):
-            return old
+        header = files.read_state(_as_path(folder)).header
+        if (stored := header["call"][_PARAMETERS]) != _digest(kernel):
+            old = as_released()
+            return old if "revision" not in header or stored == _digest(old) else kernel
     return kernel
 
 

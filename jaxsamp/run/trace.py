@@ -53,9 +53,6 @@ class Continuation(Node):
         self.thin, self.mesh, self.model = thin, mesh, model
 
 
-Sequel = Continuation
-
-
 class Trace(Node):
     """Draws from `js.sample`, `js.resume`, `js.infer` or `js.load`. It is a pytree.
 
@@ -123,13 +120,6 @@ class Trace(Node):
             self._continuation = None
         elif self._continuation is not None:
             self._kept_remarks = None
-
-    @property
-    def _sequel(self) -> Continuation | None:
-        return self._continuation
-
-    def _replace(self, **changes: Any) -> Any:
-        return super()._replace(**{"_continuation" if k == "_sequel" else k: v for k, v in changes.items()})
 
     @property
     def _xp(self) -> Any:
