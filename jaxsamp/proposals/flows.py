@@ -41,7 +41,7 @@ def _draw(flow: Any, key: Array, stretch: Array) -> tuple[Array, Array]:
     import paramax
 
     base, bijections = _layers(paramax.unwrap(flow))
-    z, log_q = base.sample_and_log_prob(key)
+    z, log_q = base._sample_and_log_prob(key)  # the method for one draw, which flowjax's subclasses write
     x, log_q = stretch * z, log_q - z.size * jnp.log(stretch)
     for bijection in bijections:
         x, log_det = bijection.transform_and_log_det(x)
@@ -100,7 +100,10 @@ class Flow(Opaque):
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):  # flowjax refuses old-style keys
             key = jax.random.wrap_key_data(key)
-        return repeat(lambda key: self._flow.apply(_draw, key, jnp.float32(self._stretch)), key, shape)
+        # The key is split even for one draw, as flowjax splits it, so that the draws are the flow's own.
+        draw = lambda key: self._flow.apply(_draw, key, jnp.float32(self._stretch))
+        x, log_q = repeat(draw, key, shape or (1,))
+        return (x, log_q) if shape else (x[0], log_q[0])
 
     @compiled_if_eager
     def log_prob(self, x: PyTree) -> Array:

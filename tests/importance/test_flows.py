@@ -80,6 +80,13 @@ def test_a_flow_fits_a_banana_and_keeps_what_is_frozen(flows):
     )
 
 
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_a_wrapped_flowjax_distribution_draws_as_it_does_itself(shape):
+    distribution = flowjax.LogNormal(np.ones(2, np.float32), 0.5)
+    expected = eqx.filter_jit(distribution.sample)(KEY, shape)
+    np.testing.assert_allclose(P.wrap(distribution).sample(KEY, shape), expected, rtol=1e-5)
+
+
 def test_a_tuned_flow_drives_a_chain(flows):
     trace = js.sample(KEY, js.iterated_sir(banana, flows[1], 2), jnp.zeros(2), num_chains=16, num_draws=300)
     assert_mean(trace.position, [0, 1])
