@@ -67,6 +67,7 @@ def flows():
     return start, js.tune(KEY, banana, start).proposal
 
 
+@pytest.mark.filterwarnings("ignore:Pareto")  # far out the flow is straight, and k̂ may see that at any ESS
 def test_a_flow_fits_a_banana_and_keeps_what_is_frozen(flows):
     start, tuned = flows
     assert_identical(
