@@ -28,7 +28,7 @@ class CellSides(NamedTuple):
     @classmethod
     def on(cls, low: Array, high: Array, slope: Array) -> "CellSides":
         xp, width = backend_of(slope).xp, high - low
-        # A half line takes the rate of least mass (Robert, 1995), which is positive even if the slope is outward.
+        # A half line takes the rate of least mass, which is positive even if the slope is outward.
         end, outward = (
             xp.where(low == -np.inf, high, low),
             xp.where(low == -np.inf, -1, 1).astype(slope.dtype),

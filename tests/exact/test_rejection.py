@@ -15,6 +15,7 @@ from tests.exact.laws import (
     UNIT,
     assert_law,
     assert_normalizer,
+    bump,
     clutter_law,
     window,
     windowed,
@@ -99,6 +100,15 @@ def test_an_envelope_for_a_gamma_shape():
     assert_normalizer(draws, np.log(2))
     assert draws.num_evaluations < 1.15 * N
     np.testing.assert_array_equal(js.draw(KEY, kernel, N, devices=2).position, draws.position)
+
+
+def test_an_envelope_from_a_bound_on_boxes_is_silent_in_float64(x64, capfd):
+    target, cdf, log_z = bump(1.0, 0.5)
+    bound = js.bounds.Box(lambda low, high: target.log_ratio(jnp.clip(1.0, low, high)))
+    draws = js.draw(KEY, js.rejection(target, bound=bound), N)
+    assert_law(draws.position, cdf)
+    assert_normalizer(draws, log_z)
+    assert not capfd.readouterr().err  # XLA logs a simplification that takes over 50 passes
 
 
 def test_an_envelope_in_two_dimensions():
