@@ -15,13 +15,14 @@ from jax.sharding import Mesh
 
 from jaxsamp.core import random, tracing
 from jaxsamp.core.tree import float_dtype, unravel
+from jaxsamp.importance.batches import map_batches
 from jaxsamp.mcmc.acceptance import accept
 from jaxsamp.tempering import mixture
-from jaxsamp.tempering.bookkeeping import as_columns, fetch, namespace
+from jaxsamp.tempering.bookkeeping import as_columns, as_halves, fetch, namespace
 from jaxsamp.tempering.mixture import Mixture
 from jaxsamp.tempering.path import Particle, Path, Point, take
 from jaxsamp.tempering.population import Guide, Kind, PopulationJump
-from jaxsamp.tempering.rejuvenation import Mover, Stage, Step, each, on_devices
+from jaxsamp.tempering.rejuvenation import Mover, Stage, Step, each, first, on_devices
 
 # Every kind of jump keeps about this chance, so that it is noticed when it starts to pay.
 _LEAST_CHANCE = 0.03
@@ -38,7 +39,7 @@ _MAX_SUMMIT_DIMENSION = 6
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def _uniforms(stage: Stage, step: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    key = stage.seed[0] + stage.index.astype(np.uint32), stage.seed[1]
+    key = stage.seed[0] + stage.number.astype(np.uint32), stage.seed[1]
     counter = step.astype(np.uint32), lax.iota(np.uint32, math.prod(shape))
     return random.to_uniform(random.threefry(key, counter), dtype).reshape(shape)
 
@@ -49,16 +50,18 @@ def _decide(
 ) -> Any:
     """Evaluate each particle's proposal, and accept or reject it."""
 
-    def one(path: Path, beta: Array, state: Particle, y: Array, log_hastings: Array, log_u: Array) -> Any:
-        return accept(log_u, state, Particle.at(path.point(unravel(y, state.position)), beta), log_hastings)
+    def decide(common: tuple[Path, Array], own: tuple[Particle, Array, Array, Array]) -> Any:
+        (path, beta), (states, y, log_hastings, log_u) = common, own
+        evaluate = lambda row: Particle.at(path.point(unravel(row, first(states.position))), beta)
+        proposed = as_halves(map_batches(evaluate, y.mT.reshape(-1, y.shape[1])))
+        return each(accept)(log_u, states, proposed, log_hastings)
 
-    return on_devices(
-        lambda common, own: each(functools.partial(one, *common))(*own), mesh, (path, beta), particles
-    )
+    return on_devices(decide, mesh, (path, beta), particles)
 
 
 class Learnt(NamedTuple):
-    """
+    """What passes from move to move, and from stage to stage.
+
     Attributes:
         guides, scales: Each half's guide, and the standard deviations of its population.
         gains: How much the last jump of each kind changed each feature of the particles.

@@ -16,27 +16,23 @@ from jaxsamp.core.tree import PyTree, as_arrays
 from jaxsamp.run.devices import AXIS
 from jaxsamp.tempering.bookkeeping import fetch
 from jaxsamp.tempering.path import KernelFactory, Path, Point
-from jaxsamp.tempering.rejuvenation import Mover, Stage, Step, each, on_devices
+from jaxsamp.tempering.rejuvenation import Mover, Stage, Step, each, first, on_devices
 
 # So few of the particles tune the kernel that it is all but independent of those that it moves.
 _NUM_PILOTS, _PILOT_STEPS = 64, 100
 # The moves take their noise from the start of a stage's stream, and these take it from far along.
-_PILOT_NOISE, _INIT_NOISE = np.uint32(2**31), np.uint32(2**30)
+_PILOT_NOISE, _INIT_NOISE = 2**31, 2**30
 
 
-def _first(particles: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[0, ..., 0], particles)
-
-
-def _transition(kernel: Kernel, stage: Stage, step: Array, first: Any, states: Any) -> tuple[Any, Any]:
-    """One step of the particles from number `first` in each half. Their noise is the same on any device."""
+def _transition(kernel: Kernel, stage: Stage, step: Array, offset: Any, states: Any) -> tuple[Any, Any]:
+    """One step of the particles from number `offset` in each half. Their noise is the same on any device."""
     plan, place = (
-        NoisePlan(kernel.noise(_first(states))),
-        (stage.index.astype(np.uint32), 2 * step.astype(np.uint32)),
+        NoisePlan(kernel.noise(first(states))),
+        (stage.number.astype(np.uint32), 2 * step.astype(np.uint32)),
     )
     # The halves take the two steps of one block, whose normals are made in pairs.
-    block = plan.block(stage.seed, place, 2, first, states.logdensity.shape[1])
-    pairs = zip(plan.rows(block, np.int32(0)), plan.rows(block, np.int32(1)), plan.chain_axes, strict=True)
+    block = plan.block(stage.seed, place, 2, offset, states.logdensity.shape[1])
+    pairs = zip(plan.rows(block, jnp.int32(0)), plan.rows(block, jnp.int32(1)), plan.chain_axes, strict=True)
     rows = [one if axis is None else jnp.stack([one, other]) for one, other, axis in pairs]
     half = jax.vmap(
         lambda rows, state: kernel.transition(plan.unpack(rows), state), (plan.chain_axes, -1), -1
@@ -57,7 +53,7 @@ class KernelMover(Mover):
         return kernel if (adaptation := kernel.adaptation()) is None else adaptation.final(tuning)
 
     def start(self, points: Point, uniforms: Any) -> PyTree:
-        return fetch(self._start(_first(points)))
+        return fetch(self._start(first(points)))
 
     @tracing.jit
     def _start(self, point: Point) -> PyTree:
@@ -73,8 +69,8 @@ class KernelMover(Mover):
     @tracing.jit
     def _enter(self, stage: Stage, tuning: PyTree, position: PyTree) -> tuple[PyTree, Any]:
         kernel, keys = self.path.kernel(self.factory, stage.beta), NoisePlan(Noise("key"))
-        width, index = jax.tree.leaves(position)[0].shape[-1], stage.index.astype(np.uint32)
-        bits = keys.block(stage.seed, (index, _INIT_NOISE), 2, np.uint32(0), width)
+        width, index = jax.tree.leaves(position)[0].shape[-1], stage.number.astype(np.uint32)
+        bits = keys.block(stage.seed, (index, jnp.uint32(_INIT_NOISE)), 2, np.uint32(0), width)
         states = as_arrays(
             each(lambda position, bits: kernel.init(position, keys.unpack(bits)))(position, bits)
         )
@@ -85,7 +81,9 @@ class KernelMover(Mover):
             lambda leaf: leaf[0][..., np.linspace(0, width - 1, _NUM_PILOTS).astype(int)], states
         )
         plan = NoisePlan(kernel.noise(jax.tree.map(lambda leaf: leaf[..., 0], pilots)))
-        noise = plan.block(stage.seed, (index, _PILOT_NOISE), _PILOT_STEPS, np.uint32(0), _NUM_PILOTS)
+        noise = plan.block(
+            stage.seed, (index, jnp.uint32(_PILOT_NOISE)), _PILOT_STEPS, np.uint32(0), _NUM_PILOTS
+        )
 
         def warm(step: Array, loop: Any) -> Any:
             pilots, tuning = loop
@@ -99,7 +97,8 @@ class KernelMover(Mover):
     def move(self, stage: Stage, learnt: PyTree, states: Any, done: Any) -> Step:
         # Measuring the particles can cost more than a move, so it is done less and less often.
         count = (2 + done // 3).astype(np.int32)
-        return Step(*fetch(self._move(stage, learnt, states, done, count)), count)
+        states, log_ratio, status = fetch(self._move(stage, learnt, states, done, count))
+        return Step(states, log_ratio, status, count)
 
     @tracing.jit
     def _move(self, stage: Stage, tuning: PyTree, states: Any, done: Array, count: Array) -> Any:
@@ -108,10 +107,10 @@ class KernelMover(Mover):
             kernel = mover._kernel(stage.beta, tuning)
 
             width = states.logdensity.shape[1]
-            first = np.uint32(0) if self.mesh is None else (lax.axis_index(AXIS) * width).astype(np.uint32)
+            offset = np.uint32(0) if self.mesh is None else (lax.axis_index(AXIS) * width).astype(np.uint32)
 
             def step(done: Array, loop: Any) -> Any:
-                states, infos = _transition(kernel, stage, done, first, loop[0])
+                states, infos = _transition(kernel, stage, done, offset, loop[0])
                 return states, jnp.maximum(loop[1], each(lambda info: as_info(info).status)(infos))
 
             status = jnp.zeros(states.logdensity.shape, np.int32)

@@ -33,11 +33,11 @@ def equalise(betas: Array, rejections: Array) -> Array:
 
 
 class Tuning(NamedTuple):
-    """`rejections` sums each pair's rate over the `count` steps of this window. `kernels` is for each β above 0."""
+    """`rejections` sums each pair's rate over the `num_steps` of this window. `kernels` is for each β above 0."""
 
     betas: Array
     rejections: Array
-    count: Array
+    num_steps: Array
     kernels: PyTree
 
 
@@ -65,14 +65,16 @@ class LadderAdaptation(Adaptation):
         betas, details = tuning.betas, infos.details
         kernels = jax.vmap(learn)(betas[1:], tuning.kernels, details.states, details.infos)
         rejections = tuning.rejections + clock.total(details.rejections)
-        count = tuning.count + clock.total(jnp.ones_like(tuning.count))
+        count = tuning.num_steps + clock.total(jnp.ones_like(tuning.num_steps))
         ends = jnp.any(clock.step == (clock.num_steps * _WINDOW_ENDS).astype(clock.step.dtype)) & (count > 0)
         moved = (
             equalise(betas, rejections / jnp.maximum(count, 1)),
             jnp.zeros_like(rejections),
             jnp.zeros_like(count),
         )
-        return Tuning(*select(ends, moved, (betas, rejections, count)), kernels)
+        return select(ends, Tuning(*moved, None), Tuning(betas, rejections, count, None))._replace(
+            kernels=kernels
+        )
 
     def final(self, tuning: Tuning) -> Any:
         return self.owner.replace(betas=tuning.betas, tunings=tuning.kernels)

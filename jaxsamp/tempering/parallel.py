@@ -18,9 +18,8 @@ from jaxsamp.core.report import Report, Totals, nest, walk
 from jaxsamp.core.status import Status, flag
 from jaxsamp.core.tree import LogDensity, PyTree, as_arrays, is_float
 from jaxsamp.jumps.base import conform
-from jaxsamp.jumps.gaussian import RandomWalk
 from jaxsamp.mcmc.acceptance import accept
-from jaxsamp.mcmc.metropolis import MetropolisHastings, MoveInfo
+from jaxsamp.mcmc.metropolis import MoveInfo, metropolis_hastings
 from jaxsamp.run.tally import statistics_of
 from jaxsamp.tempering.ladder import LadderAdaptation, first_ladder
 from jaxsamp.tempering.path import LEAK, KernelFactory, Particle, Path, Point, as_factory, take
@@ -64,16 +63,6 @@ class Statistics(NamedTuple):
     updates: list[Any]
 
 
-class _RandomWalk(MetropolisHastings):
-    """The default kernel. Its states keep log r, so that a swap costs no evaluation."""
-
-    def __init__(self, path: Path, beta: Array) -> None:
-        self.path, self.beta, self.jump, self.rule = path, beta, RandomWalk(), "metropolis"
-
-    def evaluate(self, position: PyTree) -> Particle:
-        return Particle.at(self.path.point(position), self.beta)
-
-
 class ParallelTempering(Kernel):
     """`tunings` has what warm-up has taught the kernel at each β above 0, or is None."""
 
@@ -85,17 +74,13 @@ class ParallelTempering(Kernel):
     def logdensity(self) -> LogDensity:
         return self.path.logdensity
 
-    def kernel_at(self, beta: Array, tuning: PyTree) -> Kernel:
-        kernel = (
-            _RandomWalk(self.path, beta) if self.factory is None else self.path.kernel(self.factory, beta)
-        )
+    def kernel_at(self, beta: Any, tuning: PyTree) -> Any:
+        kernel = self.path.kernel(self.factory or metropolis_hastings, beta)
         adaptation = kernel.adaptation()
         return kernel if adaptation is None or tuning is None else adaptation.final(tuning)
 
     def enter(self, kernel: Kernel, beta: Array, point: Point, key: Array) -> Any:
         """The state of one β's kernel. It is made anew at each step, since swaps change the density."""
-        if self.factory is None:
-            return Particle.at(point, beta)
         if isinstance(kernel, Foreign):
             return kernel.init(point.position, key)
         return kernel.adopt(State(point.position, point.tempered(beta)))
@@ -107,7 +92,9 @@ class ParallelTempering(Kernel):
         )  # It may refuse.
         replicas = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count - 1, *leaf.shape)), point)
         headings = jnp.full(count, _UNKNOWN, np.int32)
-        return as_arrays(TemperingState(point.position, point.tempered(1.0), replicas, headings, np.int32(0)))
+        return as_arrays(
+            TemperingState(point.position, point.tempered(1.0), replicas, headings, jnp.int32(0))
+        )
 
     def _kernel_noise(self, state: TemperingState) -> PyTree:
         """The request of one β's kernel, and a key for its `init`."""
@@ -130,8 +117,16 @@ class ParallelTempering(Kernel):
 
     def _explore(self, beta: Array, tuning: PyTree, noise: PyTree, point: Point) -> tuple[Point, Any, Any]:
         kernel = self.kernel_at(beta, tuning)
-        state, info = kernel.transition(noise[0], self.enter(kernel, beta, point, noise[1]))
-        return state.point if self.factory is None else self.path.point(state.position), state, info
+        if self.factory is not None:
+            state, info = kernel.transition(noise[0], self.enter(kernel, beta, point, noise[1]))
+            return self.path.point(state.position), state, info
+        # The same for the default, on states that keep log r, which spares the second evaluation.
+        (jump_noise, log_u), state = noise[0], Particle.at(point, beta)
+        move = kernel.jump.propose(
+            jump_noise, state, lambda position: Particle.at(self.path.point(position), beta)
+        )
+        state, info = accept(log_u, state, *move[:2])
+        return state.point, state, info
 
     def transition(self, noise: PyTree, state: TemperingState) -> tuple[TemperingState, MoveInfo]:
         key, for_kernels, log_u = noise
@@ -227,7 +222,8 @@ class ParallelTempering(Kernel):
         return "Run longer, or use a kernel that moves further."
 
     def _report_of_cold_kernel(self, states: State, sums: list[Any]) -> Report:
-        kernel, paths = self.kernel_at(np.ones((), states.logdensity.dtype), take(self.tunings, -1)), []
+        kernel = self.kernel_at(np.ones((), states.logdensity.dtype), take(self.tunings, -1))
+        paths: list[Any] = []
 
         def find_paths(position: PyTree) -> None:
             key = jax.random.key(0)

@@ -18,20 +18,20 @@ from jaxsamp.run.devices import AXIS
 from jaxsamp.tempering.bookkeeping import as_columns, as_halves, namespace, standard_scores, while_loop
 from jaxsamp.tempering.path import Path, Point
 
-# The memory that may remain. At 0.3 it doubles the variance of log Z, and more moves would cost more than more
-# particles. The last particles are the user's draws, and should be nearly independent.
-_ENOUGH, _ENOUGH_AT_END = 0.25, 0.1
+# The memory that may remain. At 0.25 a third of the moves is saved, but the particles lag behind a target that
+# travels, and all groups have too low a log Z.
+_ENOUGH = 0.1
 # Progress is reviewed after this many moves, and at each doubling. A feature is given up if, at its present pace,
 # all the moves allowed would not lower its memory by this much. Such is the mode, for a kernel that stays in one.
 _FIRST_REVIEW, _LEAST_PROGRESS = 16, 0.25
 
 
 class Stage(NamedTuple):
-    """The `beta` to move at, and the stream of noise, which is number `index` of `seed`."""
+    """The `beta` to move at, and the `seed` and the `number` that pick its stream of noise."""
 
     beta: Any
     seed: Any
-    index: Any
+    number: Any
 
 
 class Step(NamedTuple):
@@ -77,6 +77,10 @@ class Mover(Node):
 def each(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of one particle, as one of all."""
     return jax.vmap(jax.vmap(function, -1, -1))
+
+
+def first(particles: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0, ..., 0], particles)
 
 
 def on_devices(
@@ -158,7 +162,7 @@ def rejuvenate(
         )
 
     # A memory is measured to within about 1 / √count.
-    enough = namespace(stage).where(stage.beta < 1, _ENOUGH, _ENOUGH_AT_END) + 2 / count**0.5
+    enough = _ENOUGH + 2 / count**0.5
     goes_on = lambda loop: (loop.num_moves < limit) & ((loop.memory > enough) & ~loop.is_hopeless).any()
     learnt, states = mover.enter(stage, learnt, halves)
     ones, zero = np.ones(spread.shape, dtype), np.int32(0)
