@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxsamp as js
 from benchmarks.harness import Row, best_times, in_fresh_process, peak_memory, report
-from benchmarks.multimodal import CASES
+from benchmarks.multimodal import CASES, Case
 from jaxsamp.tempering import parallel_tempering
 from jaxsamp.tempering.annealing import NUM_PARTICLES
 
@@ -122,8 +122,9 @@ def blackjax_smc(case, step_size, num_moves):
 
 def warm():
     """BlackJAX is given our mean number of moves in a stage, and the times are for one move of one particle."""
-    case = CASES["shells 10"]()
-    step_size = lambda beta: 0.15 / jnp.sqrt(beta + 0.005)
+    prior = js.proposals.Normal(np.zeros(10), 1.0)
+    case = Case(js.tilt(prior, lambda x: -4 * jnp.sum(x**2)), np.zeros(10), prior, -5 * np.log(9), None, None)
+    step_size = lambda beta: 0.75 / jnp.sqrt(1 + 8 * beta)
     walk = lambda tempered: js.metropolis_hastings(
         tempered, js.jumps.RandomWalk(step_size(tempered.beta), adapt=False)
     )
@@ -140,7 +141,7 @@ def warm():
             f"BlackJAX {times[1]:.2f} s for {their_moves}, log Z {log_z:.2f}; truth {case.log_z:.2f}"
         )
         ratio = times[1] / int(their_moves) / (times[0] / moves)
-        yield Row(f"shells 10, warm, {label}, against BlackJAX", ratio, "×", 3, detail=detail)
+        yield Row(f"normal in 10 dimensions, warm, {label}, against BlackJAX", ratio, "×", 3, detail=detail)
 
 
 def memory_of_anneal(num_particles):
@@ -171,7 +172,7 @@ def ising():
         num_chains=16,
         num_warmup=5000,
         num_draws=2000,
-        thin=25,
+        thin=15,
         record=lambda bits: bits.sum() > 32,
     )
     summary = trace.summary()

@@ -17,6 +17,9 @@ from jaxsamp.run.devices import to_host
 
 T = TypeVar("T")
 
+# The log of a share that is taken as 0. Much smaller ones are subnormal, and slow NumPy down many times.
+_NEGLIGIBLE = -60
+
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
@@ -67,7 +70,8 @@ def normalise(log_terms: Any, axis: int = -1) -> tuple[Any, Any]:
     """The terms as shares of their sum along an axis, and the log of that sum."""
     xp = namespace(log_terms)
     peak = xp.maximum(log_terms.max(axis, keepdims=True), np.finfo(log_terms.dtype).min)
-    terms = xp.exp(log_terms - peak)
+    below = log_terms - peak
+    terms = xp.exp(xp.maximum(below, _NEGLIGIBLE)) * (below > _NEGLIGIBLE)
     total = xp.maximum(terms.sum(axis, keepdims=True), 1)
     return terms / total, (peak + xp.log(total)).squeeze(axis)
 

@@ -114,8 +114,7 @@ def fit(previous: Mixture, points: Any, scales: Any, waits: Any) -> Mixture:
 
     def iterate(_: Any, loop: tuple[Mixture, Any]) -> tuple[Mixture, Any]:
         shares, log_densities = normalise(loop[0].log_heights[..., None] - loop[0].whiten(points)[1] / 2, -2)
-        # Subnormal shares would slow the products down many times.
-        return _maximise(loop[0], points, xp.where(shares > 1e-6, shares, 0)), log_densities.mean(-1)
+        return _maximise(loop[0], points, shares), log_densities.mean(-1)
 
     seeded = _seed(points, scales, waits, previous.weights.shape[-1])
     starts = jax.tree.map(lambda *pair: xp.stack(pair), previous, seeded)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsamp.core.noise import Noise
 from jaxsamp.core.tree import PyTree, ravel, unravel
 from jaxsamp.jumps.base import Evaluate, Jump
-from jaxsamp.tempering.bookkeeping import namespace, normalise, product, switch
+from jaxsamp.tempering.bookkeeping import namespace, normalise, switch
 from jaxsamp.tempering.mixture import Mixture
 
 # The share of Crank-Nicolson steps that also change component.
@@ -42,8 +42,8 @@ class Guide(NamedTuple):
 
 
 def _pick(shares: Any, u: Any) -> Any:
-    """An index into axis -2 of `shares` for each uniform. A product is the quickest short cumulative sum."""
-    totals = product(np.tri(shares.shape[-2], dtype=shares.dtype), shares)
+    """An index into axis -2 of `shares` for each uniform."""
+    totals = shares.cumsum(-2)
     return (totals[..., :-1, :] < u * totals[..., -1:, :]).sum(-2, keepdims=True)
 
 
