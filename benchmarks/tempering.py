@@ -34,7 +34,7 @@ def accuracy():
 
 
 def calibration():
-    for name in ("frequency 100", "egg box", "wells", "shells 10"):
+    for name in ("angle", "shells 2", "egg box", "frequency 20", "wells", "shells 10"):
         case = CASES[name]()
         results = [js.anneal(KEY(seed), case.logdensity, case.proposal) for seed in range(NUM_KEYS)]
         values, errors = np.array([result.log_normalizer for result in results]).T

@@ -12,7 +12,7 @@ from jaxsamp.core.tree import PyTree, is_float
 from jaxsamp.importance.weights import log_densities
 from jaxsamp.tempering.bookkeeping import as_columns, as_halves, fetch, namespace, normalise, standard_scores
 from jaxsamp.tempering.path import LEAK, Path, Point
-from jaxsamp.tempering.smc import NUM_GROUPS, Run
+from jaxsamp.tempering.smc import INSIDE, NUM_GROUPS, Run
 
 # Groups of independent particles have a variance ratio of 1, and what the moves leave of the parents makes it 2 or
 # 3. Chance can double that.
@@ -35,6 +35,7 @@ class Figures(NamedTuple):
             independent particles would give.
         leak: The share of small jumps that would leave the proposal's support for the target's.
         rounding: The spacing of floats at log Z.
+        is_short: Whether the first draws ended with too few inside the support.
     """
 
     group_error: Any
@@ -43,6 +44,7 @@ class Figures(NamedTuple):
     position_ratio: Any
     leak: Any
     rounding: Any
+    is_short: Any
     num_hits: Any
     shift: Any
     stuck_at: Any
@@ -97,6 +99,7 @@ def assess(path: Path, run: Run) -> tuple[Estimate, Figures]:
         position_ratio=_position_ratio(run.points.position, run.group, dtype),
         leak=xp.zeros((), dtype) if path.is_tilt else _leak(path, run.points),
         rounding=rounding,
+        is_short=record.num_hits < INSIDE * len(run.group),
         num_hits=record.num_hits,
         shift=record.shift,
         stuck_at=record.stuck_at,
@@ -115,7 +118,7 @@ def doubts(f: Figures) -> list[tuple[Any, str]]:
             "constants from logdensity, or call jax.config.update('jax_enable_x64', True).",
         ),
         (
-            f.num_hits < _MIN_HITS,
+            f.is_short & (f.num_hits < _MIN_HITS),
             "The proposal nearly misses the target: only {num_hits:.0f} of its draws fell inside the target's support, "
             "so parts of that may have none. Use a proposal that is closer to the support, or raise num_particles.",
         ),

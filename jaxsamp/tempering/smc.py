@@ -28,7 +28,7 @@ _ESS = 0.7
 MAX_STAGES = 1000
 # Where the target is zero on most of the proposal, the first draws are repeated until this share of the particles
 # is inside its support, or this many times.
-_INSIDE, _MAX_ROUNDS = 0.125, 1000
+INSIDE, _MAX_ROUNDS = 0.125, 1000
 # The most moves at one β. A random walk needs a few for each dimension.
 _MAX_MOVES, _MOVES_PER_DIMENSION = 500, 10
 
@@ -101,7 +101,7 @@ def start(key: Array, mover: Mover, budget: int, count: int, report: Callable[[i
     def goes_on(loop: Any) -> Any:
         _, hits, rounds, status = loop
         is_sound = status <= Status.NAN_PROPOSAL.value
-        return ((hits > 0).mean() < _INSIDE) & (rounds < min(_MAX_ROUNDS, budget // 2)) & is_sound
+        return ((hits > 0).mean() < INSIDE) & (rounds < min(_MAX_ROUNDS, budget // 2)) & is_sound
 
     first, words = fetch(_draw(key, mover.path, np.int32(0), count))
     xp, dtype = namespace(first, words), first.log_ratio.dtype

@@ -154,7 +154,7 @@ def test_says_how_the_proposal_misses_the_target():
         js.anneal(KEY, norm.logpdf, UNIT)
     assert "heavier than the proposal's" in doubts(cauchy.logpdf, proposals.Normal(0.0, 1.0))
     sliver = lambda width: lambda x: jnp.where(jnp.abs(x - 0.5) < width, 0.0, -jnp.inf)
-    assert "nearly misses" in doubts(sliver(2e-4), UNIT, num_particles=64)
+    assert "nearly misses" in doubts(sliver(3e-5), UNIT, num_particles=64)
     with pytest.raises(js.SamplingError, match="-inf at all 64,000"):
         js.anneal(KEY, sliver(-1.0), UNIT, num_particles=64)
 
