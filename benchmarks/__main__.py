@@ -9,7 +9,20 @@ import jax
 
 from benchmarks.harness import report
 
-GROUPS = ["metropolis", "gibbs", "importance", "exact", "workflow", "scaling"]
+GROUPS = [
+    "workflow",
+    "black_box",
+    "metropolis",
+    "hamiltonian",
+    "extending",
+    "gibbs",
+    "tempering",
+    "importance",
+    "flows",
+    "exact",
+    "scaling",
+]
+WITH_POSTERIORDB = {"workflow", "black_box", "hamiltonian"}
 
 
 def main():
@@ -26,7 +39,7 @@ def main():
     for group in arguments.groups or GROUPS:
         print(f"\n## {group}\n")
         run = importlib.import_module(f"benchmarks.{group}").run
-        report(run(arguments.posteriordb) if group == "workflow" else run())
+        report(run(arguments.posteriordb) if group in WITH_POSTERIORDB else run())
 
 
 if __name__ == "__main__":
