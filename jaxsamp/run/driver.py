@@ -24,6 +24,7 @@ from jaxsamp.run.trace import Continuation, Trace
 
 MAX_STEPS = 2**31 - 1
 _CHUNK_SECONDS = 0.4
+_MAX_CAPACITY = 2**12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,7 +151,9 @@ class Driver:
         self.job, self.store, self.checkpoint = job, store, checkpoint
         # The device holds this many draws at a time. It does not depend on num_draws, so nor does compilation.
         budget = 2**23 if jax.default_backend() == "cpu" else 2**27
-        self.capacity = max(1, min(2**12, budget * (job.mesh.size if job.mesh else 1) // num_bytes(row)))
+        self.capacity = max(
+            1, min(_MAX_CAPACITY, budget * (job.mesh.size if job.mesh else 1) // num_bytes(row))
+        )
         if (mesh := job.mesh) is not None:
             place = lambda tree, spec: jax.tree.map(lambda leaf: to_mesh(leaf, mesh, spec), tree)
             chains = place(_pad(job, to_host(point.chains)), PartitionSpec(AXIS))
@@ -162,6 +165,8 @@ class Driver:
     def _spare(self) -> PyTree:
         """Arrays for the next chunk's draws to overwrite, where the chains run in one piece."""
         if self.store is None or self.job.mesh is not None or engine.is_tiled(self.job.num_chains):
+            return None
+        if self.capacity == _MAX_CAPACITY:  # The arrays are small, and cheap to make anew.
             return None
         if self.spares:
             return self.spares.pop()

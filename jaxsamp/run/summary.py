@@ -5,8 +5,6 @@ import textwrap
 
 import numpy as np
 
-from jaxsamp.run.verdict import MAX_RHAT, MIN_ESS, constant, coordinate_names, some, tabulate  # noqa: F401
-
 _MAX_ROWS = 40
 _FORMATS = {"mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "rhat": ".3f"}
 
