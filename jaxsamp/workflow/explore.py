@@ -105,9 +105,11 @@ def explore(rng: np.random.Generator, target: Target, bar: Progress, least_start
             "its integral to be finite. Give every parameter a proper prior, and check the sign of the log "
             "density. If parameters are merely almost collinear, enable float64."
         )
-    has_neck = bool(ends) and isinstance(ends[0], Stop) and _is_neck(rng, target, ends[0])
-    is_inside = target.values(target.origin[None])[0] > -np.inf
-    survey = Survey(search.heavy_modes, has_neck, None, target.origin if is_inside else search.summits[0], [])
+    inside = target.origin if target.values(target.origin[None])[0] > -np.inf else search.summits[0]
+    if not ends:  # Every search ended at a saddle.
+        return Survey([], False, None, inside, [])
+    has_neck = isinstance(ends[0], Stop) and _is_neck(rng, target, ends[0])
+    survey = Survey(search.heavy_modes, has_neck, None, inside, [])
     if least_starts == 1 or (cause := _why_unfinished(search, has_neck)) is None:
         return survey
 

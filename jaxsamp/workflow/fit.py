@@ -20,6 +20,7 @@ from jaxsamp.workflow.target import Target
 # Below these, the other methods are quicker. Without a gradient they are slow too, so more is put up with.
 _LEAST_EFFICIENCY, _LEAST_WITHOUT_GRADIENT = 0.25, 0.08
 _REDRAWS = 0.25  # The share of Hamiltonian steps that redraw the scale of a funnel instead.
+_MAX_START_FALL = 100  # In nats for each coordinate, which is about 14 sds.
 _MAX_UNCOVERED = 0.005  # The share of particles that may outweigh every draw of a mixture.
 
 
@@ -52,11 +53,12 @@ def _is_good(target: Target, pool: Pool, particles: Particles | None) -> bool:
 
 
 def _scattered(rng: np.random.Generator, target: Target, centre: np.ndarray) -> np.ndarray:
-    """Starts within one unit of `centre`, or nearer where the density there is not finite."""
-    starts = np.tile(centre, (warmup.NUM_CHAINS, 1))
-    for radius in np.geomspace(1e-6, 1, 7):
+    """Starts within one unit of `centre`, or nearer if that would throw away a position that is good already."""
+    starts, value = np.tile(centre, (warmup.NUM_CHAINS, 1)), target.values(centre[None])[0]
+    floor = value - abs(value) - _MAX_START_FALL * target.dimension
+    for radius in np.geomspace(1e-8, 1, 9):
         tried = centre + radius * target.units * rng.uniform(-1, 1, starts.shape)
-        starts = np.where(target.gradients(tried)[0][:, None] > -np.inf, tried, starts)
+        starts = np.where(target.gradients(tried)[0][:, None] > floor, tried, starts)
     return starts
 
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxsamp.core.precision import too_narrow
 from jaxsamp.core.status import SamplingError, Status
 from jaxsamp.core.tree import PyTree, unravel
 from jaxsamp.diagnostics.psis import pareto_k
@@ -96,6 +97,9 @@ def _shortfall(plan: Plan, run: Run) -> str:
 
 def verify(rng: np.random.Generator, target: Target, plan: Plan, run: Run) -> list[str]:
     """Every reason to doubt the draws."""
+    last = run.points[:, -1].astype(target.dtype)
+    if narrow := too_narrow(last, lambda points: target.values(np.asarray(points, float))):
+        return [narrow]  # Whatever else went wrong follows from this.
     found = (
         _faults(rng, target, run),
         _shortfall(plan, run) if run.verdict.seen else _heavy_tails(target, run),
