@@ -37,6 +37,8 @@ class Chains(Protocol):
     max_thin: int
     # A guess at the effective draws that one step of one chain gives.
     efficiency: float
+    # The coordinates that a funnel map takes for scales.
+    scales: list[int]
 
     def advance(self, num_steps: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and values as (step, chain, ...), for at least that many steps."""
@@ -78,18 +80,13 @@ class IndependenceChains:
     def __init__(self, rng: np.random.Generator, target: Target, pool: Pool) -> None:
         self.rng, self.target, self.fit = rng, target, pool.fit
         self.method = "independence jumps from a Student-t mixture"
-        self.efficiency = pool.efficiency**2
+        self.efficiency, self.scales = pool.efficiency**2, list[int]()
         starts = rng.choice(len(pool.points), NUM_CHAINS, p=normalized(pool.log_weights))
         self.states, self._log_weights = (
             State(pool.points[starts], pool.values[starts]),
             pool.log_weights[starts],
         )
         self.all_log_weights, self._rates = np.zeros(0), np.zeros((0, NUM_CHAINS))
-
-    @staticmethod
-    def lower(dtype: Any) -> jax.stages.Lowered:
-        steps = jax.ShapeDtypeStruct((_STEPS_PER_CALL, NUM_CHAINS), dtype)
-        return _independence_steps.lower(steps, jax.ShapeDtypeStruct((NUM_CHAINS,), dtype), steps)
 
     def advance(self, num_steps: int) -> tuple[np.ndarray, np.ndarray]:
         size, dtype = _STEPS_PER_CALL * NUM_CHAINS, self.target.dtype
@@ -158,7 +155,9 @@ def _kernel_steps(kernel: MetropolisHastings, states: Any, noise: PyTree) -> tup
         details = (
             info.details._replace(displacement=None, velocity=None) if kernel.jump.uses_gradient else None
         )
-        return states, Steps(states, info.status, info.acceptance_rate, details, info.statistics)
+        return states, Steps(
+            states, info.status, info.acceptance_rate, details, getattr(info, "statistics", None)
+        )
 
     return lax.scan(step, states, noise)
 
@@ -188,6 +187,7 @@ class JumpChains:
     ) -> None:
         self.rng, self.target, self.jump, self.funnel = rng, target, jump, funnel
         self._inner, self.states, self._sums, self._num_steps = states, states, None, 0
+        self.scales = [] if funnel is None else funnel.tops[funnel.log_prior_precision[:-1].any(1)].tolist()
         if funnel is None:
             self.method, self.efficiency, self.max_thin = "jumps guided by the annealed particles", 0.05, 64
         else:

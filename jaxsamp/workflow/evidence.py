@@ -11,6 +11,7 @@ from jaxsamp.workflow.sampling import Run
 from jaxsamp.workflow.target import Target
 
 _MAX_ERROR = 0.1  # Of importance sampling. Beyond it the weights are too few for their spread to be known.
+_MAX_BRIDGE_ERROR = 0.3  # With less overlap than this shows, the error bar is too small, and checks nothing.
 _MAX_DISAGREEMENT = 3.5  # In standard errors of the difference. Two sound estimates fail once in 2,000 runs.
 _NUM_BRIDGED = 4096
 
@@ -34,9 +35,8 @@ def by_bridge(at_draws: np.ndarray, at_pool: np.ndarray) -> Estimate | None:
     if not np.isfinite(ends).all():
         return None
     log_z = optimize.brentq(gap, *ends)
-    return Estimate(
-        log_z, np.sqrt(sum(part.var(ddof=1) / len(part) / part.mean() ** 2 for part in terms(log_z)))
-    )
+    error = np.sqrt(sum(part.var(ddof=1) / len(part) / part.mean() ** 2 for part in terms(log_z)))
+    return Estimate(log_z, error) if error <= _MAX_BRIDGE_ERROR else None
 
 
 def _bridge_to(rng: np.random.Generator, target: Target, run: Run, fit: Fit) -> Estimate | None:

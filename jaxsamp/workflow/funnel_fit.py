@@ -13,10 +13,11 @@ import numpy as np
 from jaxsamp.workflow.funnel import MAX_TOPS, FunnelMap
 from jaxsamp.workflow.target import Target
 
-_NUM_DRAWS, _MAX_SCALES = 128, 8
+_NUM_DRAWS, _MAX_SCALES = 64, 8
 _SHIFT = 0.5  # Of a coordinate that may be a scale. The logarithm of a scale has no units.
 # The slope c is ±2 for the log of an sd and ±1 for that of a variance. A heavy-tailed prior shows only part of it.
 _LEAST_SLOPE, _MAX_SLOPE, _LEAST_PART = 0.5, 4.5, 0.4
+_EXACT = 0.01  # The children of a normal prior agree on the slope to within rounding.
 _LEAST_CHILDREN = 3  # A few coordinates that merely depend on each other are no hierarchy.
 _LEAST_PULL = 0.01  # In the child's sds, for one sd of a location. In a neck even that much matters.
 _LEAST_FIT = 0.5  # The share of a force's variance that must be explained. Links between children lower it.
@@ -43,22 +44,37 @@ def _find_scales(target: Target, x: np.ndarray, gradients: np.ndarray) -> list[_
         is_changed = (np.abs(up) > rounding) & (np.abs(down) > rounding) & (shifts == 0)
         slopes.append(np.where(is_changed, np.nan_to_num(np.log(up / down) / _SHIFT), np.nan))
 
-    scales = []
+    found = []
     for top, pairs in enumerate(np.stack(slopes, axis=1)):
         if len(seen := pairs[~np.isnan(pairs)]) and np.abs(seen).max() > _LEAST_SLOPE:
             sign = np.sign(np.median(seen))
             slope = sign * np.quantile(sign * seen, 0.75)
             is_like = (pairs / slope > _LEAST_PART) & (pairs / slope < 1 / (1 - _LEAST_PART))
             if _LEAST_SLOPE < abs(slope) < _MAX_SLOPE and is_like.sum() > len(seen) / 2:
-                scales.append(_Scale(top, slope, is_like.any(0)))
-    return sorted(scales, key=lambda scale: -scale.is_child.sum())[:_MAX_SCALES]
+                found.append(
+                    (np.median(np.abs(seen / slope - 1)) > _EXACT, _Scale(top, slope, is_like.any(0)))
+                )
+
+    # A coefficient under a curved link acts roughly as a scale does. It is not taken for one if it is a child itself.
+    scales: list[_Scale] = []
+    for is_rough, scale in sorted(found, key=lambda pair: (pair[0], -pair[1].is_child.sum())):
+        if len(scales) < _MAX_SCALES and not (
+            is_rough and any(other.is_child[scale.top] for other in scales)
+        ):
+            scales.append(scale)
+    return scales
 
 
-def _adopt(target: Target, scales: list[_Scale], x: np.ndarray, gradients: np.ndarray) -> tuple[list[_Scale], np.ndarray]:
+def _adopt(
+    target: Target, scales: list[_Scale], x: np.ndarray, gradients: np.ndarray
+) -> tuple[list[_Scale], np.ndarray]:
     """Give each child to the scale that sways its precision most. It also gives that scale's force at each draw."""
     shifts = _SHIFT * np.eye(target.dimension)[[scale.top for scale in scales]]
     forces = np.array([_moved(target, x, shift) - _moved(target, x, -shift) for shift in shifts])
-    slopes, is_child = np.array([scale.slope for scale in scales]), np.array([scale.is_child for scale in scales])
+    slopes, is_child = (
+        np.array([scale.slope for scale in scales]),
+        np.array([scale.is_child for scale in scales]),
+    )
     forces /= 2 * np.sinh(slopes * _SHIFT)[:, None, None]
     sways = np.nan_to_num(forces.std(1) / gradients.std(0)) * is_child
     sways *= np.abs(slopes * x.std(0)[[scale.top for scale in scales]])[:, None]
@@ -66,7 +82,9 @@ def _adopt(target: Target, scales: list[_Scale], x: np.ndarray, gradients: np.nd
         is_own = (sways == sways.max(0)) & (sways > 0)
         counts = np.where(sways.any(1), is_own.sum(1), np.inf)
         if counts.min() >= min(_LEAST_CHILDREN, target.dimension - 1):
-            kept = [scale._replace(is_child=own) for scale, own in zip(scales, is_own, strict=True) if own.any()]
+            kept = [
+                scale._replace(is_child=own) for scale, own in zip(scales, is_own, strict=True) if own.any()
+            ]
             return kept, np.where(is_own[:, None], forces, 0).sum(0)
         sways[counts.argmin()] = 0
 
@@ -89,7 +107,9 @@ def _find_locations(target: Target, scales: list[_Scale], x: np.ndarray) -> list
     return tops[len(scales) :]
 
 
-def _regress(forces: np.ndarray, x: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _regress(
+    forces: np.ndarray, x: np.ndarray, design: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column of `forces` as −precision × its own column of `x`, plus `design` × offsets; and its R²."""
     rest_of_x, rest = (part - design @ np.linalg.lstsq(design, part)[0] for part in (x, forces))
     precisions = -(rest * rest_of_x).sum(0) / np.square(rest_of_x).sum(0)
@@ -100,7 +120,9 @@ def _regress(forces: np.ndarray, x: np.ndarray, design: np.ndarray) -> tuple[np.
 def fit_funnel(rng: np.random.Generator, target: Target, x: np.ndarray, gradients: np.ndarray) -> FunnelMap:
     """The map for a target with these draws and their gradients. Without a hierarchy it is the identity."""
     funnel, centres, spreads = FunnelMap.identity(target.dimension), x.mean(0), x.std(0)
-    x, gradients = (part[chosen] for chosen in [rng.permutation(len(x))[:_NUM_DRAWS]] for part in (x, gradients))
+    x, gradients = (
+        part[chosen] for chosen in [rng.permutation(len(x))[:_NUM_DRAWS]] for part in (x, gradients)
+    )
     if not spreads.all() or not (scales := _find_scales(target, x, gradients)):
         return funnel
     scales, forces = _adopt(target, scales, x, gradients)
@@ -111,14 +133,18 @@ def fit_funnel(rng: np.random.Generator, target: Target, x: np.ndarray, gradient
     slopes = np.array([scale.slope * spreads[scale.top] * scale.is_child for scale in scales])
 
     # The prior's mean follows the locations alone, since a slope on a scale would lead astray down the neck.
-    p, p_times_mean, fit = _regress(forces * np.exp(-design[:, : len(scales)] @ slopes), x, design[:, len(scales) :])
+    p, p_times_mean, fit = _regress(
+        forces * np.exp(-design[:, : len(scales)] @ slopes), x, design[:, len(scales) :]
+    )
     k = np.maximum(_regress(gradients - forces, x, design)[0], 0)
     is_mapped = slopes.any(0) & (p > 0) & (fit > _LEAST_FIT) & np.isfinite(k)
     is_mapped[tops] = False
 
     own, used = np.flatnonzero(is_mapped), np.arange(len(tops))
     funnel.tops[used], funnel.centres[used], funnel.spreads[used] = tops, centres[tops], spreads[tops]
-    funnel.log_prior_precision[np.ix_([*used[: len(scales)], -1], own)] = np.vstack([slopes, np.log(p)])[:, own]
+    funnel.log_prior_precision[np.ix_([*used[: len(scales)], -1], own)] = np.vstack([slopes, np.log(p)])[
+        :, own
+    ]
     funnel.prior_mean[np.ix_([*used[len(scales) :], -1], own)] = (p_times_mean / p)[:, own]
     funnel.data_precision[own], funnel.data_force[own] = k[own], (gradients - forces + k * x).mean(0)[own]
     return funnel

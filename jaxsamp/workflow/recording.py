@@ -23,7 +23,9 @@ def _record_batch(record: tracing.Traced, rows: jax.Array) -> PyTree:
 
 
 def _as_rows(draws: PyTree, count: int, dtype: Any) -> np.ndarray:
-    return np.concatenate([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(draws)], axis=1, dtype=dtype)
+    return np.concatenate(
+        [np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(draws)], axis=1, dtype=dtype
+    )
 
 
 class Recorder:
@@ -44,7 +46,9 @@ class Recorder:
         try:
             self._flat = tracing.trace(lambda row: as_arrays(record(unravel(row, like))), rows[0])
         except jax.errors.JAXTypeError as error:
-            error.add_note("record is compiled by JAX: use jax.numpy, or apply it to trace.position afterwards.")
+            error.add_note(
+                "record is compiled by JAX: use jax.numpy, or apply it to trace.position afterwards."
+            )
             raise
         if not self._flat.program.equations.outputs:
             raise ValueError("record must return at least one array.")
@@ -54,5 +58,7 @@ class Recorder:
         if self._flat is None:
             return draws
         shape, run = jax.tree.leaves(draws)[0].shape[:2], self._compiled.result()
-        kept = in_batches(lambda rows: run(self._flat, rows), _as_rows(draws, shape[0] * shape[1], self._dtype), _BATCH)
+        kept = in_batches(
+            lambda rows: run(self._flat, rows), _as_rows(draws, shape[0] * shape[1], self._dtype), _BATCH
+        )
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), kept)

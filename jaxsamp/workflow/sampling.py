@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsamp.core.tree import PyTree, unravel
@@ -22,7 +23,7 @@ _STALL, _MAX_STALLS = (
 # By dimension, the ESS for each draw that thinning aims at. More draws would be near copies, and slow the checks.
 _LEAST_EFFICIENCY = (30, 300), (0.15, 0.35)
 # Ranks converge sooner than the sd of a long-tailed coordinate. For that the run goes on, but only so long.
-_SD_ERROR, _MAX_SD_GROWTH = 0.04, 4
+_SD_ERROR, _MAX_SD_GROWTH = 0.05, 3
 _STEPS_PER_REPORT = 100
 
 
@@ -82,6 +83,12 @@ def _check(
     return kept, verdict if verdict.seen or kept is own else judge(kept, target_ess, may_be_constant=True)
 
 
+def as_points(draws: PyTree) -> np.ndarray:
+    """Any draws as one (chain, draw, coordinate) array."""
+    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(draws)]
+    return np.concatenate([leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves], axis=2)
+
+
 def sd_errors(points: np.ndarray) -> np.ndarray:
     """The relative standard error of each sd, from the spread between quarters of the chains."""
     squares = np.square(points - points.mean((0, 1)))
@@ -138,7 +145,8 @@ def sample(target: Target, chains: Chains, recorder: Recorder, goal: Goal, bar: 
             growth, efficiency = verdict.growth, max(verdict.ess, 1) / num_chains / num_steps
             num_stalls, needed = (num_stalls + 1) * (num_steps * growth > _STALL * needed), num_steps * growth
         else:
-            growth, num_stalls = (sd_errors(points).max() / max(_SD_ERROR, goal.target_ess**-0.5)) ** 2, 0
+            error = np.nan_to_num(sd_errors(as_points(unwrapped(kept, recorder.periods)))).max()
+            growth, num_stalls = (error / max(_SD_ERROR, goal.target_ess**-0.5)) ** 2, 0
             budget = min(budget, _MAX_SD_GROWTH * num_steps)
         has_stalled = num_stalls > (_MAX_STALLS if needed < budget else 1)
         if not growth > 1 or has_stalled or num_steps >= budget:

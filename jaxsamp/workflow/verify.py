@@ -1,16 +1,15 @@
 """The last stage: look for what chains that agree with each other can still get wrong."""
 
-import jax
 import numpy as np
 
 from jaxsamp.core.precision import too_narrow
 from jaxsamp.core.status import SamplingError, Status
-from jaxsamp.core.tree import PyTree, unravel
+from jaxsamp.core.tree import unravel
 from jaxsamp.diagnostics.psis import pareto_k
 from jaxsamp.run.verdict import coordinate_names, some
 from jaxsamp.workflow import rays
 from jaxsamp.workflow.fit import Plan
-from jaxsamp.workflow.sampling import Run, sd_errors
+from jaxsamp.workflow.sampling import Run, as_points, sd_errors
 from jaxsamp.workflow.target import Target
 
 _MAX_NAN_SHARE = 0.002  # Of points near the draws. Overflow in a tail gives less.
@@ -45,11 +44,6 @@ def _has_power_tail(target: Target, points: np.ndarray) -> np.ndarray:
     return is_slow | rays.falls_slower(target, centre, np.vstack([few, -few]), len(centre) + 3.7).all()
 
 
-def _flat(draws: PyTree) -> np.ndarray:
-    leaves = [np.asarray(x, float) for x in jax.tree.leaves(draws)]
-    return np.concatenate([x.reshape(*x.shape[:2], -1) for x in leaves], axis=2)
-
-
 def _looks_heavy(points: np.ndarray, shape: float) -> np.ndarray:
     """Whether a few draws decide each coordinate's sd, with a tail of more than that Pareto shape."""
     squares = np.square(points - points.mean((0, 1))).reshape(-1, points.shape[2])
@@ -62,16 +56,19 @@ def _looks_heavy(points: np.ndarray, shape: float) -> np.ndarray:
     return is_heavy
 
 
-def _heavy_tails(target: Target, run: Run) -> str | None:
+def _heavy_tails(target: Target, plan: Plan, run: Run) -> str | None:
     """Coordinates whose sd cannot be trusted. Ranks converge whether or not moments exist.
 
-    A Pareto shape of 1/4 means no fourth moment, and suggests that the chains miss some of the tail. What is kept
+    A Pareto shape of 1/4 means no fourth moment, and suggests that the chains miss some of the tail. A function
     of sound chains is often skewed, so there the limit is 1/2, which means no variance.
     """
-    draws = unravel(run.points, target.like)
-    is_heavy = _looks_heavy(run.points, 0.25) | _has_power_tail(target, run.points[:, -100:])
-    if not is_heavy.any() and run.is_transformed:
-        draws, is_heavy = run.kept, _looks_heavy(_flat(run.kept), 0.5)
+    draws, is_heavy = unravel(run.points, target.like), _has_power_tail(target, run.points[:, -100:])
+    if not is_heavy.any():
+        draws, is_heavy = run.kept, _looks_heavy(as_points(run.kept), 0.5 if run.is_transformed else 0.25)
+        if not run.is_transformed:
+            is_heavy[plan.chains.scales] = (
+                False  # Their long tails are exponential, and redraws measure them.
+            )
     if not is_heavy.any():
         return None
     return (
@@ -102,7 +99,7 @@ def verify(rng: np.random.Generator, target: Target, plan: Plan, run: Run) -> li
         return [narrow]  # Whatever else went wrong follows from this.
     found = (
         _faults(rng, target, run),
-        _shortfall(plan, run) if run.verdict.seen else _heavy_tails(target, run),
+        _shortfall(plan, run) if run.verdict.seen else _heavy_tails(target, plan, run),
     )
     at_ends = target.model.constrain.doubts(target.model.constrain(unravel(run.points, target.like)))
     return [*plan.doubts, *filter(None, found), *at_ends]

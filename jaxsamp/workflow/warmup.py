@@ -23,10 +23,10 @@ _TRANSIT_WINDOW, _MAX_TRANSIT_WINDOWS, _WINDOWS = 2, 30, (3, 4, 7, 12)
 _SETTLING_CALLS = 5
 STEPS_PER_CALL = 10
 _MAX_TRANSIT_STEPS, _MAX_STEPS = 24, 128
-_TARGET_RATE = 0.85
+_TARGET_RATE = 0.9
 # A map earns its keep in a neck, which the draws may not show. So it wins a close call only if a search fell into one.
 _ADVANTAGE = 3.0
-_ROUGH = 10.0  # An energy error that all but never happens where the step size suits the target.
+_ROUGH = 20.0  # An energy error that all but never happens where the step size suits the target.
 
 
 class Tuning(NamedTuple):
@@ -48,7 +48,7 @@ class Tuning(NamedTuple):
             _MAX_TRANSIT_STEPS if self.is_in_transit else _MAX_STEPS,
         )
         breadth = 1.0 if self.is_in_transit else default_breadth(len(self.metric.scales))
-        refinement = np.clip(4 * self.roughness**0.5, 0.05, 1 / 3)
+        refinement = np.clip(3 * self.roughness**0.5, 0.05, 1 / 3)
         jump = Hamiltonian(self.step_size, num_steps, adapt=False).replace(
             metric=self.metric, refinement=refinement, breadth=breadth
         )

@@ -6,7 +6,6 @@ from jax.scipy.stats import norm
 
 import jaxsamp as js
 from jaxsamp.mcmc.metropolis import GradientState
-from jaxsamp.workflow.funnel import FunnelMap
 from jaxsamp.workflow.funnel_fit import fit_funnel
 from jaxsamp.workflow.target import Target
 from tests.support import KEY, assert_mean
@@ -16,12 +15,10 @@ pytestmark = pytest.mark.usefixtures("unoptimized", "x64")
 
 
 def learn(logdensity, draws):
-    target, rng = Target(logdensity, np.zeros(draws.shape[1])), np.random.default_rng(0)
-    states, funnel = GradientState(draws, *target.gradients(draws)), FunnelMap.identity(draws.shape[1])
+    target = Target(logdensity, np.zeros(draws.shape[1]))
+    states = GradientState(draws, *target.gradients(draws))
     with np.errstate(all="ignore"):
-        for _ in range(3):
-            funnel = fit_funnel(rng, target, states, funnel)
-    return funnel, states
+        return fit_funnel(np.random.default_rng(0), target, draws, states.gradient), states
 
 
 def regression(x):
@@ -37,7 +34,7 @@ def test_the_map_whitens_a_neck_that_no_draw_has_been_near():
     deep = model.draw_centred(40_000)
     y = funnel.inverse(deep[deep[:, 0] < -4])[:, 1:]
     np.testing.assert_allclose(y.std(0), 1, atol=0.1)
-    assert np.ptp(y.mean(0)) < 2
+    np.testing.assert_allclose(y.mean(0), 0, atol=0.15)
 
 
 def test_the_tops_are_the_parents_and_the_chain_rule_is_right():
