@@ -204,11 +204,11 @@ def slow_normal(x):
 def pool():
     def timed(workers):
         box = js.black_box(slow_normal, pool=workers)
-        run = lambda: js.infer(jax.random.key(0), box, np.ones(3), target_ess=400, progress=False).position
+        run = lambda: js.infer(jax.random.key(0), box, np.ones(2), target_ess=400, progress=False).position
         return seconds(run), box.num_calls
 
     with multiprocessing.get_context("spawn").Pool(2) as workers:
-        workers.map(slow_normal, np.ones((400, 3)), 1)  # Both have started by the end of this.
+        workers.map(slow_normal, np.ones((400, 2)), 1)  # Both have started by the end of this.
         (together, count), (alone, _) = timed(workers), timed(None)
     detail = f"{together:.1f} against {alone:.1f} s, for {count:,} calls"
     yield Row("5 ms likelihood, pool of two", alone / together, "× sooner", 1.7, detail=detail)
