@@ -82,6 +82,7 @@ KERNELS = {
     "permuted gibbs": lambda: gibbs(ROUGH, "permuted"),
     "cycle": lambda: js.cycle(mh(), mh(jumps.Langevin(0.3))),
     "mix": lambda: js.mix([mh(), gibbs(jumps.Exact(draw_b), "systematic")], [1, 2]),
+    "parallel tempering": lambda: js.parallel_tempering(target, base(), num_temperatures=3),
     "iterated sir": lambda: js.iterated_sir(target, base(), 3),
     "rejection": lambda: js.rejection(js.tilt(base(), log_ratio), log_bound=0.0),
     "concave": lambda: js.rejection(js.tilt(base(), log_ratio), bound=js.bounds.Concave()),
@@ -154,6 +155,7 @@ def test_lowers_for_accelerators_alone_and_in_sample(name):
 def test_every_kind_of_kernel_is_listed():
     def kinds(cls):
         ours = [sub for sub in cls.__subclasses__() if sub.__module__.startswith("jaxsamp")]
+        ours = [sub for sub in ours if not sub.__name__.startswith("_")]
         return set().union(*map(kinds, ours)) if ours else {cls}
 
     assert kinds(Kernel) - {Foreign} == {type(make()) for make in KERNELS.values()}
