@@ -121,7 +121,7 @@ class Hamiltonian(Jump):
         """This trajectory's step size and number of steps, and the split that they include."""
         mean, share = jnp.asarray(self.num_steps, np.float32), jnp.asarray(self.refinement, np.float32)
         count = jnp.maximum(jnp.round(mean * (1 + _JITTER * (2 * uniforms[0] - 1))), 1).astype(np.int32)
-        split = jnp.where(uniforms[1] < share**2, _SPLITS[2], jnp.where(uniforms[1] < share, *_SPLITS[1::-1]))
+        split = jnp.asarray(_SPLITS)[jnp.int32(uniforms[1] < share) + jnp.int32(uniforms[1] < share**2)]
         return (
             jnp.asarray(self.step_size, dtype) / split.astype(dtype),
             jnp.where(mean < jnp.inf, count, 1) * split,

@@ -72,7 +72,7 @@ class Sums(NamedTuple):
     those. Along the widest direction, distance² / time rises with time if `benefit` exceeds `cost`.
     """
 
-    count: Array
+    chains: Array
     blocked: Array
     coarse: Array
     accepted: Array
@@ -105,7 +105,7 @@ class TrajectoryAdaptation(Adaptation):
     def update(self, tuning: Tuning, states: Any, infos: Any, clock: Clock) -> Tuning:
         seen, dtype = _observe(tuning, infos.details, clock), tuning.step_size.dtype
         progress = (clock.step + 1).astype(dtype) / clock.num_steps.astype(dtype)
-        gain, has_run = _gain(seen.count, progress, clock), jnp.minimum(seen.coarse, 1)
+        gain, has_run = _gain(seen.chains, progress, clock), jnp.minimum(seen.coarse, 1)
         rate, rough = (total / jnp.maximum(seen.coarse, 1) for total in (seen.accepted, seen.rough))
 
         # A chain that is stuck in a stiff place hardly lowers the mean rate, so it has a veto.
@@ -115,7 +115,7 @@ class TrajectoryAdaptation(Adaptation):
         # The slope of distance² / time does not see the trajectories that end at a boundary.
         slope = (seen.benefit - seen.cost) / (jnp.abs(seen.benefit) + seen.cost)
         slope = jnp.minimum(
-            jnp.nan_to_num(slope), 1 - seen.blocked / jnp.maximum(seen.count, 1) / _MAX_BLOCKED
+            jnp.nan_to_num(slope), 1 - seen.blocked / jnp.maximum(seen.chains, 1) / _MAX_BLOCKED
         )
         memory = has_run / (clock.step - tuning.window.start + _SHORTEST_WINDOW).astype(dtype)
 
@@ -156,7 +156,7 @@ def _observe(tuning: Tuning, path: Any, clock: Clock) -> Sums:
     distance, speed = matmul(metric.momentum(direction), path.displacement), matmul(direction, path.velocity)
     time = tuning.step_size * (path.num_steps // path.split).astype(distance.dtype)
     each = Sums(
-        count=jnp.ones_like(rates),
+        chains=jnp.ones_like(rates),
         blocked=path.is_blocked,
         coarse=is_coarse,
         accepted=jnp.where(is_coarse, rates, 0),
