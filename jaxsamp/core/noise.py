@@ -133,7 +133,8 @@ class NoisePlan:
             stride = 2 if paired else 1
             shape = (num_steps // stride, width, count)
             make = functools.partial(_bits, seed, step, start, stride, first, shape)
-            bits = random.stored(make, seed[0]) if kind == "normal" else make()
+            # With few chains the steps are the cost, and a second pass only adds a wait between threads.
+            bits = random.stored(make, seed[0]) if kind == "normal" and count >= 64 else make()
             values = lax.complex(*random.to_normal_pair(bits)) if paired else _DECODERS[kind](bits, dtype)
             blocks.append(values.reshape(shape[:2] if is_shared else shape))
         return blocks
