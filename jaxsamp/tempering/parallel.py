@@ -213,7 +213,7 @@ class ParallelTempering(Kernel):
     def _remedy(self, states: Any, rates: np.ndarray) -> str:
         if not isinstance(states, TemperingState):
             return "Within cycle, mix or gibbs its replicas start anew at each step: temper the whole sweep instead."
-        if rates[0] < 0.02 < rates[1:].min(initial=1):
+        if len(rates) > 1 and rates[0] < 0.02 < rates[1:].min():
             return (
                 "Hardly any draw of the proposal is taken up: use one that is closer to the target's support."
             )
