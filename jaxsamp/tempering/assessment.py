@@ -19,8 +19,8 @@ from jaxsamp.tempering.smc import INSIDE, NUM_GROUPS, Run
 _MAX_RATIO = 10
 # Beyond this standard deviation of the groups' log Z, the mean of Z rests on groups too rare to have been seen.
 _MAX_SPREAD = 1.5
-# A smaller shift in log Z, or one like the groups' error, only widens the error bar: the moves have made it good.
-_MAX_SHIFT = 0.06
+# A shift in log Z of fewer of the groups' standard errors only widens the error bar.
+_MAX_SHIFT = 2
 # With fewer first draws inside the support, some group is likely to have none, and parts of it may have none.
 _MIN_HITS = 5 * NUM_GROUPS
 
@@ -130,7 +130,7 @@ def doubts(f: Figures) -> list[tuple[Any, str]]:
             "between the modes, or reparameterise.",
         ),
         (
-            (f.shift > 2 * f.group_error) & (f.shift > _MAX_SHIFT),
+            f.shift > _MAX_SHIFT * f.group_error,
             "The proposal misses part of the target, which the particles reached only late, by moving: a narrow mode, "
             "or a tail that is heavier than the proposal's. log Z is off by {shift:.2g} or more, and that part may "
             "have too little mass. Raise num_particles, or use a proposal that covers it. A kernel that does not keep "
