@@ -217,7 +217,7 @@ class JumpChains:
         tally.low[..., 2], tally.status[divergences > 0] = divergences[:, None], Status.DIVERGENCE
         kernel = MetropolisHastings(self.target.for_kernels(self.target.model.logdensity), jump)
         return kernel, Tally(
-            tally.paths, tally.status, tally.high, tally.low, [as_dtype(statistics, np.float32)]
+            tally.paths, tally.status, tally.high, tally.low, [jax.tree.map(np.float32, statistics)]
         )
 
 

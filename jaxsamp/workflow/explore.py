@@ -9,13 +9,12 @@ from jaxsamp.run.progress import Progress
 from jaxsamp.workflow import annealing, rays
 from jaxsamp.workflow.annealing import Particles
 from jaxsamp.workflow.laplace import Mode, Stop
-from jaxsamp.workflow.search import MAX_MODES, Search, extend, find_modes
+from jaxsamp.workflow.search import MAX_MODES, Search, extend, find_modes, has_run_away
 from jaxsamp.workflow.slabs import surprise
 from jaxsamp.workflow.target import Target
 
 # Four or more modes suggest a pattern, such as the orders of some labels, of which searches may have seen a part.
 _FEW_MODES = 3
-_RUNAWAY = 1e12  # In units of the position. No search with a mode to go to gets this far.
 # A neck is so thin that a step of this size, in units of the position, costs more than `rays.DEPTH`.
 _NECK_WIDTH = 1e-3
 _UNEXPLAINED = (
@@ -45,6 +44,16 @@ class Survey(NamedTuple):
         """Whether the modes account for all but a few of the particles."""
         return self.particles is None or _is_unexplained(self.modes, self.particles).mean() < 0.01
 
+    @property
+    def unvisited(self) -> list[Mode]:
+        """The modes that should hold many particles, by Laplace's approximation, but hold none."""
+        if self.particles is None:
+            return []
+        points, dimension = self.particles.points, len(self.inside)
+        least = self.particles.log_normalizer.value + np.log(_LEAST_SHARE) - dimension / 2 * np.log(2 * np.pi)
+        is_empty = lambda mode: mode.predict(points).max() < mode.value - dimension - _UNEXPLAINED
+        return [mode for mode in self.modes if mode.log_mass > least and is_empty(mode)]
+
 
 def _is_unexplained(modes: list[Mode], particles: Particles) -> np.ndarray:
     return surprise(modes, particles.points, particles.values) > _UNEXPLAINED
@@ -55,7 +64,7 @@ def _is_endless(target: Target, end: Mode | Stop) -> bool:
     outward = end.point - target.origin
     if isinstance(end, Mode):
         directions = end.basis.T
-    elif np.abs(outward / target.units).max() > _RUNAWAY:
+    elif has_run_away(target, end.point):
         return True
     else:
         directions = np.vstack([np.diag(target.units), *[outward] * bool(outward.any())])
@@ -63,7 +72,7 @@ def _is_endless(target: Target, end: Mode | Stop) -> bool:
             # A ridge is known only roughly, so it is followed less far.
             longest = end.basis[:, np.linalg.norm(end.basis / target.units[:, None], axis=0).argmax()]
             directions = np.vstack([directions, longest / np.abs(longest / target.units).max() / 100])
-    return bool(rays.falls_slower(target, end.point, np.vstack([directions, -directions]), 1).any())
+    return bool(rays.falls_slower(target, end.point, np.vstack([directions, -directions]), 1.01).any())
 
 
 def _is_neck(rng: np.random.Generator, target: Target, stop: Stop) -> bool:

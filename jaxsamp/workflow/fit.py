@@ -13,7 +13,9 @@ from jaxsamp.workflow.annealing import Particles
 from jaxsamp.workflow.approximation import DF, as_flat_mixture
 from jaxsamp.workflow.chains import NUM_CHAINS, Chains, IndependenceChains, JumpChains
 from jaxsamp.workflow.explore import Survey
-from jaxsamp.workflow.mixture import Fit, Pool, has_light_tail, refine
+from jaxsamp.workflow.funnel_fit import fit_funnel
+from jaxsamp.workflow.laplace import Mode
+from jaxsamp.workflow.mixture import Fit, Pool, has_light_tail, normalized, refine
 from jaxsamp.workflow.search import MAX_MODES
 from jaxsamp.workflow.target import Target
 
@@ -21,6 +23,7 @@ from jaxsamp.workflow.target import Target
 _LEAST_EFFICIENCY, _LEAST_WITHOUT_GRADIENT = 0.25, 0.08
 _REDRAWS = 0.25  # The share of Hamiltonian steps that redraw the scale of a funnel instead.
 _MAX_START_FALL = 100  # In nats for each coordinate, which is about 14 sds.
+_STEEP = 1.5  # The sd of a log precision at which the widths at the two ends differ tenfold.
 _MAX_UNCOVERED = 0.005  # The share of particles that may outweigh every draw of a mixture.
 
 
@@ -41,6 +44,13 @@ class Plan(NamedTuple):
     doubts: list[str]
 
 
+def _has_funnel(rng: np.random.Generator, target: Target, pool: Pool) -> bool:
+    """Whether one mode has a funnel so steep that a mixture would cover its middle, and miss both ends."""
+    x = rng.choice(pool.points, 64, p=normalized(pool.log_weights))
+    funnel = fit_funnel(rng, target, x, target.gradients(x)[1])
+    return bool(np.abs(funnel.log_prior_precision[:-1]).max() > _STEEP)
+
+
 def _is_good(target: Target, pool: Pool, particles: Particles | None) -> bool:
     """Whether independence jumps from the pool's mixture would be quick, and would reach all the mass."""
     if pool.efficiency < (_LEAST_EFFICIENCY if target.differentiation else _LEAST_WITHOUT_GRADIENT):
@@ -50,6 +60,16 @@ def _is_good(target: Target, pool: Pool, particles: Particles | None) -> bool:
         if np.mean(log_weights > pool.log_weights.max()) > _MAX_UNCOVERED:
             return False
     return has_light_tail(pool.log_weights)
+
+
+def _with_modes(fit: Fit | None, modes: list[Mode]) -> Fit | None:
+    if fit is None or not modes:
+        return fit
+    _, *joined = (
+        np.concatenate([np.atleast_1d(a), np.atleast_1d(b)])
+        for a, b in zip(fit, Fit.laplace(modes, DF), strict=True)
+    )
+    return Fit(fit.df, joined[0] / 2, *joined[1:])
 
 
 def _scattered(rng: np.random.Generator, target: Target, centre: np.ndarray) -> np.ndarray:
@@ -95,16 +115,23 @@ def fit(rng: np.random.Generator, target: Target, survey: Survey, bar: Progress)
         wide = slabs.find_slabs(rng, target, survey.modes) if len(survey.modes) <= slabs.MAX_SLABS else []
         parts = Fit.laplace((survey.modes + wide)[:MAX_MODES], DF)
         doubts = doubts + [slabs.TOO_MANY] * (len(wide) > slabs.MAX_SLABS)
-    guesses = [guess for guess in (parts, particles and particles.fit) if guess is not None]
-    if particles is not None:
-        guesses.sort(key=lambda guess: -guess.log_prob(particles.points).mean())
-    pool = refine(rng, target, guesses[0]) if guesses and not survey.has_neck else None
+    guess = (
+        parts if particles is None or survey.is_explained else _with_modes(particles.fit, survey.unvisited)
+    )
+    pool = refine(rng, target, guess) if guess and not survey.has_neck else None
+    if particles is not None and survey.unvisited:
+        particles = particles._replace(doubts=[*particles.doubts, _UNVISITED])
 
-    if pool is not None and _is_good(target, pool, particles):
-        yield Plan(IndependenceChains(rng, target, pool), parts, pool, particles, doubts)
-    can_anneal = target.dimension <= annealing.MAX_DIMENSION
     is_single = parts is None or len(parts.weights) == 1
-    if particles is None and target.differentiation and (is_single or survey.has_neck or not can_anneal):
+    can_anneal = target.dimension <= annealing.MAX_DIMENSION
+    suits_gradients = (
+        particles is None and target.differentiation and (is_single or survey.has_neck or not can_anneal)
+    )
+    if pool is not None and _is_good(target, pool, particles):
+        is_curved = suits_gradients and len(pool.fit.weights) > 1
+        if not (is_curved and _has_funnel(rng, target, pool)):
+            yield Plan(IndependenceChains(rng, target, pool), parts, pool, particles, doubts)
+    if suits_gradients:
         yield Plan(_hamiltonian(rng, target, survey, pool, bar), parts, pool, None, doubts)
         return
 
@@ -128,4 +155,8 @@ def fit(rng: np.random.Generator, target: Target, survey: Survey, bar: Progress)
 _NECK = (
     "The target narrows like a funnel, and without a gradient the chains may stop short of its neck. Write the "
     "hierarchy in non-centred form."
+)
+_UNVISITED = (
+    "A search found a mode that holds mass, but is too narrow for any annealed particle to have reached it, so the "
+    "draws leave it out. Use js.anneal with a proposal that has a component there, as js.approximate gives."
 )

@@ -111,7 +111,8 @@ def settle(target: Target, point: np.ndarray, basis: np.ndarray, known: list[Mod
             if is_narrowing:
                 return Stop(point, value, basis, is_narrowing=True)
         elif signs is not None and np.any(signs < 0):
-            return None
+            is_level = np.linalg.norm(target.slopes(point[None], basis)[1]) < 1
+            return None if is_level else Stop(point, value, basis)
         elif signs is not None and (widths := _fit_widths(target, point, value, basis)) is not None:
             return Mode.of(point, value, widths)
         else:

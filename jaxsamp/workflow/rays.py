@@ -14,7 +14,7 @@ from jaxsamp.workflow.target import Target
 DEPTH = 25  # So far below the best point, in nats, the density is no reason to go on.
 MAX_BOXED = 50  # In more dimensions no number of points would fill a box.
 OVERFLOW = 1e12  # A density that has fallen by this many nats before it reaches -inf has met no wall.
-_SLACK = 3  # How many nats a tail may lie below a power law, and still be said to follow it.
+_SLACK = 10  # How many nats a tail may lie below a power law, and still be said to follow it.
 
 
 def march(
@@ -49,7 +49,7 @@ def falls_slower(target: Target, centre: np.ndarray, directions: np.ndarray, pow
     lengths = np.geomspace(1, 1e10 if target.dtype == np.float64 else 1e7, 30)
     is_above = lambda length, values, earlier: values > earlier[0] - _SLACK - power * np.log(length)
     values = march(target, centre, directions, lengths, is_above)
-    return is_above(lengths[-1], values[-1], target.values(centre[None]))
+    return values[-10] - values[-1] < power * np.log(lengths[-1] / lengths[-10])
 
 
 def extent(target: Target, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

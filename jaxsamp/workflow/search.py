@@ -12,6 +12,7 @@ from jaxsamp.workflow.target import Target
 
 MAX_MODES = 64  # Each has a matrix of its own, and is evaluated for every draw of a mixture.
 _RADII = np.geomspace(0.3, 100, 16)  # Of the scouts, in units of the position's magnitude.
+_RUNAWAY = 1e12  # In units of the position. No search with a mode to go to gets this far.
 _MAX_ROUNDS = 4
 _MAX_STOPS = 3  # Ends that are no modes. Measuring the shape at more would only say the same.
 _CHEAP_HESSIAN = 100  # Up to this dimension, a shape costs less than a round of searches.
@@ -54,6 +55,10 @@ class Search(NamedTuple):
         )
 
 
+def has_run_away(target: Target, point: np.ndarray) -> bool:
+    return bool(np.abs((point - target.origin) / target.units).max() > _RUNAWAY)
+
+
 def extend(target: Target, search: Search, starts: np.ndarray) -> Search:
     """`search`, after climbing from each of `starts`."""
     modes, hits, stops, summits = map(list[Any], search)
@@ -70,6 +75,7 @@ def extend(target: Target, search: Search, starts: np.ndarray) -> Search:
         # A mode that lies lower than this would have to be e¹⁰ times as wide, in every direction, to matter.
         if end is None and value > top - 30 - 10 * target.dimension:
             is_worth_it = has_stopped or (value > top - rays.DEPTH and target.dimension <= _CHEAP_HESSIAN)
+            is_worth_it &= not has_run_away(target, point)
             if is_worth_it and len(stops) < _MAX_STOPS + len(modes) and len(modes) <= MAX_MODES:
                 end = settle(target, point, basis / 100 if best is None else best.basis, modes)
             elif value > top:

@@ -37,11 +37,11 @@ def _faults(rng: np.random.Generator, target: Target, run: Run) -> str | None:
 
 def _has_power_tail(target: Target, points: np.ndarray) -> np.ndarray:
     """Whether, far out along each axis, the density falls too slowly to have a fourth moment."""
-    centre, axes = np.median(points, (0, 1)), np.diag(points.std((0, 1)))
-    is_slow = rays.falls_slower(target, centre, np.vstack([axes, -axes]), 4.7).reshape(2, -1).any(0)
+    centre, axes = np.median(points, (0, 1)), np.diag(np.ptp(np.quantile(points, [0.3, 0.7], (0, 1)), axis=0))
+    is_slow = rays.falls_slower(target, centre, np.vstack([axes, -axes]), 4.9).reshape(2, -1).any(0)
     # A tail that is alike in all directions, as a multivariate t's is, must also outrun the growing volume.
     few = np.vstack([axes[:2], axes.sum(0)])
-    return is_slow | rays.falls_slower(target, centre, np.vstack([few, -few]), len(centre) + 3.7).all()
+    return is_slow | rays.falls_slower(target, centre, np.vstack([few, -few]), len(centre) + 3.9).all()
 
 
 def _looks_heavy(points: np.ndarray, shape: float) -> np.ndarray:
