@@ -86,7 +86,8 @@ def assess(path: Path, run: Run) -> tuple[Estimate, Figures]:
     shares, log_total = normalise(run.log_z)
     is_alive = run.log_z > -xp.inf
     logs = xp.where(is_alive, run.log_z, log_total) - log_total
-    spread = xp.sqrt(xp.square(xp.where(is_alive, logs - logs.mean(), 0)).sum() / (NUM_GROUPS - 1))
+    centre = logs.sum() / xp.maximum(is_alive.sum(), 1).astype(dtype)
+    spread = xp.sqrt(xp.square(xp.where(is_alive, logs - centre, 0)).sum() / (NUM_GROUPS - 1))
     # The delta method is too small when Z is skewed, and either estimate is when the groups agree by luck.
     by_delta = xp.square(shares - 1 / NUM_GROUPS).sum() * (NUM_GROUPS / (NUM_GROUPS - 1))
     variance = xp.maximum(by_delta, xp.square(spread) / NUM_GROUPS)

@@ -88,6 +88,6 @@ def as_columns(tree: PyTree, dtype: Any) -> Any:
     return namespace(tree).concatenate(leaves, axis=1)
 
 
-def standard_scores(values: Any, mean: Any, variance: Any) -> Any:
+def standard_scores(values: Any, mean: Any, variance: Any, limit: Any = 4) -> Any:
     """They are clipped, so that a few outliers cannot decide a statistic."""
-    return ((values - mean) * (variance + np.finfo(values.dtype).tiny) ** -0.5).clip(-4, 4)
+    return ((values - mean) * (variance + np.finfo(values.dtype).tiny) ** -0.5).clip(-limit, limit)

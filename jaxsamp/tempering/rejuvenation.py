@@ -134,7 +134,9 @@ def rejuvenate(
     raw = measure(halves.position, halves.log_ratio)
     centre = mean(raw)
     variance = mean((raw - centre) ** 2)
-    parents = standard_scores(raw, centre, variance)
+    # The few particles that have most of the weight do decide the next stage, so their scores stay whole.
+    limits = np.array([4] * (len(centre) - 1) + [count**0.5], dtype)[:, None]
+    parents = standard_scores(raw, centre, variance, limits)
     centred = parents - mean(parents)
     spread = mean(centred**2)
     # A feature that all parents share cannot be remembered. Weights that differ by rounding count as shared.
@@ -144,7 +146,7 @@ def rejuvenate(
     def move(loop: _Loop) -> _Loop:
         step = mover.move(stage, loop.learnt, loop.states, loop.num_moves)
         xp, num_moves = namespace(step, loop), loop.num_moves + step.num_moves
-        features = standard_scores(measure(step.states.position, step.log_ratio), centre, variance)
+        features = standard_scores(measure(step.states.position, step.log_ratio), centre, variance, limits)
         change = xp.where(varies, mean((features - loop.features) ** 2) / (2 * spread), 1)
         memory = xp.where(varies, mean(centred * features) / spread, 0)
         is_review = num_moves >= xp.maximum(2 * loop.reviewed_at, _FIRST_REVIEW)
