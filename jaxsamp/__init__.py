@@ -12,7 +12,7 @@ from jaxsamp.run import draw, load, resume, sample
 from jaxsamp.tempering import anneal, parallel_tempering
 from jaxsamp.workflow import approximate, from_numpyro, infer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SamplingError",

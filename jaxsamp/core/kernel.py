@@ -24,7 +24,7 @@ class State(NamedTuple):
     """
 
     position: PyTree
-    logdensity: Array
+    logdensity: Any
 
 
 class Info(NamedTuple):

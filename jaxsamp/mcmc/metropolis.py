@@ -24,7 +24,7 @@ class GradientState(NamedTuple):
     """A point, its log density and the gradient of that."""
 
     position: PyTree
-    logdensity: Array
+    logdensity: Any
     gradient: PyTree
 
 

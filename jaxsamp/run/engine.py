@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,8 +127,11 @@ def restart(kernel: Kernel, positions: PyTree) -> Any:
 
 def _check_stable(before: Any, after: Any, owner: str = "kernel", method: str = "step") -> None:
     types = lambda state: jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", state)
-    if types(before) != types(after):
-        raise TypeError(f"The {owner}'s init gives {types(before)}, but its {method} gives {types(after)}.")
+    try:
+        chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
+    except (AssertionError, ValueError):
+        message = f"The {owner}'s init gives {types(before)}, but its {method} gives {types(after)}."
+        raise TypeError(message) from None
 
 
 def _only_if(condition: Array, function: Callable[[Any], Any], value: Any) -> Any:

@@ -79,8 +79,9 @@ class Particles(NamedTuple):
 
 def anneal(rng: np.random.Generator, target: Target, reference: Any, bar: Progress) -> Particles:
     """It raises `SamplingError` once it is clear that the budget cannot suffice."""
+    words: Any = rng.integers(2**32, size=2, dtype=np.uint32)
     result, doubts, jump = anneal_quietly(
-        jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"),
+        jax.random.wrap_key_data(words, impl="threefry2x32"),
         target.for_kernels(target.flat),
         reference,
         num_particles=NUM_PARTICLES // 4 if target.is_costly else NUM_PARTICLES,

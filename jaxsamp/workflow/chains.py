@@ -6,6 +6,7 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -186,7 +187,8 @@ class JumpChains:
         self, rng: np.random.Generator, target: Target, jump: Jump, states: Any, funnel: Any = None
     ) -> None:
         self.rng, self.target, self.jump, self.funnel = rng, target, jump, funnel
-        self._inner, self.states, self._sums, self._num_steps = states, states, None, 0
+        self._inner, self.states, self._num_steps = states, states, 0
+        self._sums: Any = None
         self.scales = [] if funnel is None else funnel.tops[funnel.log_prior_precision[:-1].any(1)].tolist()
         if funnel is None:
             self.method, self.efficiency, self.max_thin = "jumps guided by the annealed particles", 0.05, 64
@@ -217,7 +219,11 @@ class JumpChains:
         tally.low[..., 2], tally.status[divergences > 0] = divergences[:, None], Status.DIVERGENCE
         kernel = MetropolisHastings(self.target.for_kernels(self.target.model.logdensity), jump)
         return kernel, Tally(
-            tally.paths, tally.status, tally.high, tally.low, [jax.tree.map(np.float32, statistics)]
+            tally.paths,
+            tally.status,
+            tally.high,
+            tally.low,
+            [jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(float)), statistics)],
         )
 
 

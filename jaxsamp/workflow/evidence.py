@@ -30,7 +30,7 @@ def by_bridge(at_draws: np.ndarray, at_pool: np.ndarray) -> Estimate | None:
     Its terms are bounded, so it needs only some overlap between the two, and nothing of their tails.
     """
     terms = lambda log_z: (special.expit(log_z - at_draws).mean(1), special.expit(at_pool - log_z))
-    gap = lambda log_z: np.subtract(*map(np.mean, terms(log_z)))
+    gap = lambda log_z: np.diff([part.mean() for part in terms(log_z)])[0]
     ends = min(at_draws.min(), at_pool.max()) - 50, max(at_draws.max(), at_pool.max()) + 50
     if not np.isfinite(ends).all():
         return None
@@ -54,13 +54,18 @@ def log_normalizer(rng: np.random.Generator, target: Target, plan: Plan, run: Ru
     if pool is None:
         return None
     annealed = particles.log_normalizer if particles is not None and not particles.doubts else None
+    rough = plan.parts or pool.fit._replace(df=2.0)
     if isinstance(chains, IndependenceChains):
-        first = by_importance(chains.all_log_weights)
-        second = annealed or _bridge_to(rng, target, run, plan.parts or pool.fit._replace(df=2.0))
-    elif first := annealed or (
-        pool.efficiency > 0.01 and by_importance(Pool.draw(rng, target, pool.fit, _NUM_BRIDGED).log_weights)
-    ):
-        second = _bridge_to(rng, target, run, pool.fit if annealed else plan.parts or pool.fit)
+        first, second = by_importance(chains.all_log_weights), annealed or _bridge_to(rng, target, run, rough)
+    elif annealed:
+        first, second = annealed, _bridge_to(rng, target, run, pool.fit)
+    else:
+        first = (
+            by_importance(Pool.draw(rng, target, pool.fit, _NUM_BRIDGED).log_weights)
+            if pool.is_usable
+            else None
+        )
+        second = first and _bridge_to(rng, target, run, rough)
     if not first or not second:
         return None
     # No estimate is better than the rounding of the log densities that it is made of.

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsamp.core.status import SamplingError
+from jaxsamp.core.tree import unravel
 from jaxsamp.run.progress import Progress
 from jaxsamp.workflow import annealing, rays
 from jaxsamp.workflow.annealing import Particles
@@ -17,9 +19,9 @@ from jaxsamp.workflow.target import Target
 _FEW_MODES = 3
 # A neck is so thin that a step of this size, in units of the position, costs more than `rays.DEPTH`.
 _NECK_WIDTH = 1e-3
-_UNEXPLAINED = (
-    5  # In nats. A particle this far above the modes' normal approximations belongs to none of them.
-)
+_LEAST_SHARE = 0.005  # Of the mass. It comes to 20 particles, so to find none there is no chance.
+# A particle this many nats above the modes' normal approximations belongs to none of them.
+_UNEXPLAINED = 5
 
 
 class Survey(NamedTuple):
@@ -59,12 +61,18 @@ def _is_unexplained(modes: list[Mode], particles: Particles) -> np.ndarray:
     return surprise(modes, particles.points, particles.values) > _UNEXPLAINED
 
 
+def _overflows(target: Target, point: np.ndarray) -> bool:
+    """Whether the point has all but left the floats, on the user's own scale."""
+    own = jax.tree.leaves(target.constrain(unravel(point, target.like)))
+    return max(np.abs(leaf).max(initial=0) for leaf in own) > float(np.finfo(target.dtype).max) ** 0.8
+
+
 def _is_endless(target: Target, end: Mode | Stop) -> bool:
     """Whether the density falls no faster than 1 / distance in some direction from `end`."""
     outward = end.point - target.origin
     if isinstance(end, Mode):
         directions = end.basis.T
-    elif has_run_away(target, end.point):
+    elif has_run_away(target, end.point) or _overflows(target, end.point):
         return True
     else:
         directions = np.vstack([np.diag(target.units), *[outward] * bool(outward.any())])
@@ -108,7 +116,7 @@ def explore(rng: np.random.Generator, target: Target, bar: Progress, least_start
     """Search for modes, and if the searches cannot be called finished, anneal from a wide reference."""
     search = find_modes(rng, target, least_starts)
     ends: list[Mode | Stop] = sorted([*search.modes, *search.stops], key=lambda end: -end.value)
-    if any(_is_endless(target, end) for end in ends[: _FEW_MODES + 1] if end.value > ends[0].value - 10):
+    if any(_is_endless(target, end) for end in ends[: _FEW_MODES + 1] if end.value >= ends[0].value - 10):
         raise SamplingError(
             "The target looks improper: in some direction the log density never falls, or falls too slowly for "
             "its integral to be finite. Give every parameter a proper prior, and check the sign of the log "

@@ -65,11 +65,9 @@ def _is_good(target: Target, pool: Pool, particles: Particles | None) -> bool:
 def _with_modes(fit: Fit | None, modes: list[Mode]) -> Fit | None:
     if fit is None or not modes:
         return fit
-    _, *joined = (
-        np.concatenate([np.atleast_1d(a), np.atleast_1d(b)])
-        for a, b in zip(fit, Fit.laplace(modes, DF), strict=True)
-    )
-    return Fit(fit.df, joined[0] / 2, *joined[1:])
+    more = Fit.laplace(modes, fit.df)
+    weights = np.r_[fit.weights, more.weights] / 2
+    return Fit(fit.df, weights, np.vstack([fit.locs, more.locs]), np.vstack([fit.bases, more.bases]))
 
 
 def _scattered(rng: np.random.Generator, target: Target, centre: np.ndarray) -> np.ndarray:

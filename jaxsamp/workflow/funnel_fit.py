@@ -140,7 +140,7 @@ def fit_funnel(rng: np.random.Generator, target: Target, x: np.ndarray, gradient
     is_mapped = slopes.any(0) & (p > 0) & (fit > _LEAST_FIT) & np.isfinite(k)
     is_mapped[tops] = False
 
-    own, used = np.flatnonzero(is_mapped), np.arange(len(tops))
+    own, used = np.flatnonzero(is_mapped).tolist(), [*range(len(tops))]
     funnel.tops[used], funnel.centres[used], funnel.spreads[used] = tops, centres[tops], spreads[tops]
     funnel.log_prior_precision[np.ix_([*used[: len(scales)], -1], own)] = np.vstack([slopes, np.log(p)])[
         :, own

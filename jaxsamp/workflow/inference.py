@@ -123,9 +123,10 @@ def _as_trace(rng: np.random.Generator, target: Target, recorder: Recorder, plan
     continuation = Continuation(recorder.of_free, seed, np.zeros(2, np.uint32), None, run.thin, None)
     trace = Trace(draws, Chains(state, tally, None), kernel, run.values.shape[1], continuation)
 
-    is_fitted = plan.pool is not None and plan.pool.efficiency > 0.01
     mixture = (
-        plan.pool.fit if is_fitted else Fit.of_draws(run.points[:, -500:].reshape(-1, target.dimension), DF)
+        plan.pool.fit
+        if plan.pool and plan.pool.is_usable
+        else Fit.of_draws(run.points[:, -500:].reshape(-1, target.dimension), DF)
     )
     proposal = as_approximation(mixture, (plan.parts or mixture).locs, target)
     return trace._replace(proposal=proposal, _periods=recorder.periods)

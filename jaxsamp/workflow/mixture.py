@@ -13,6 +13,7 @@ from jaxsamp.workflow.target import Target
 
 _DFS = (1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 20.0, 35.0, 60.0, 150.0)
 _INFLATIONS = (1.0, 1.05, 1.12, 1.25, 1.5)
+_USELESS = 0.01  # At this efficiency a pool holds a few dozen effective draws.
 _MAX_ROUNDS = 10
 _MAX_REFITTED = 50  # In more dimensions, weighted draws are too few to improve on the Hessian.
 # Beyond this, a better fit could not save the draws that it costs.
@@ -94,6 +95,10 @@ class Pool(NamedTuple):
     def efficiency(self) -> float:
         """The effective sample size as a share of the draws."""
         return _ess(normalized(self.log_weights)) / len(self.points) if self.values.max() > -np.inf else 0.0
+
+    @property
+    def is_usable(self) -> bool:
+        return self.efficiency > _USELESS
 
 
 def has_light_tail(log_weights: np.ndarray) -> bool:

@@ -35,7 +35,7 @@ class Recorder:
     """
 
     def __init__(self, record: Any, target: Target) -> None:
-        constrain, self._dtype = target.model.constrain, target.dtype
+        constrain, self._dtype = target.constrain, target.dtype
         self.of_free: Any = constrain if any(constrain.constraints) else None
         self.periods, self._flat = constrain.periods, None
         if record is None:

@@ -77,8 +77,8 @@ def _check(
     target: Target, recorder: Recorder, points: np.ndarray, target_ess: float
 ) -> tuple[PyTree, Verdict]:
     """What is kept of the draws, and the verdict on the chains and, if they pass, on that."""
-    own = target.model.constrain(unravel(points, target.like))
-    verdict = judge(unwrapped(own, target.model.constrain.periods), target_ess)
+    own = target.constrain(unravel(points, target.like))
+    verdict = judge(unwrapped(own, target.constrain.periods), target_ess)
     kept = recorder(own)
     return kept, verdict if verdict.seen or kept is own else judge(kept, target_ess, may_be_constant=True)
 
@@ -116,7 +116,8 @@ def _extended(draws: _Draws, chains: Chains, wanted: float, least_thin: float, b
         parts.append((points[kept].swapaxes(0, 1), values[kept].swapaxes(0, 1)))
         num_steps += len(values)
         bar.advance(len(values))
-    return _Draws(*(np.concatenate(part, axis=1) for part in zip(*parts, strict=True)), thin, num_steps)
+    points, values = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
+    return _Draws(points, values, thin, num_steps)
 
 
 def sample(target: Target, chains: Chains, recorder: Recorder, goal: Goal, bar: Progress) -> Run:

@@ -1,6 +1,6 @@
 """The search for modes, from starts at many distances, and whether it can be called finished."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,7 +61,7 @@ def has_run_away(target: Target, point: np.ndarray) -> bool:
 
 def extend(target: Target, search: Search, starts: np.ndarray) -> Search:
     """`search`, after climbing from each of `starts`."""
-    modes, hits, stops, summits = map(list[Any], search)
+    modes, hits, stops, summits = [*search.modes], [*search.hits], [*search.stops], [*search.summits]
     is_known = lambda *ends: np.any([mode.holds(*ends) for mode in modes], axis=0)
     best = max(modes, key=lambda mode: mode.value, default=None)
     basis = np.diag(target.units)

@@ -8,7 +8,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jax.extend.core import jaxprs_in_params
 from jax.tree_util import Partial
 
 from jaxsamp.constraints.model import unconstrain
+from jaxsamp.constraints.reparameterization import Reparameterization
 from jaxsamp.core import callbacks, tracing
 from jaxsamp.core.black_box import BlackBox
 from jaxsamp.core.checks import evaluate
@@ -48,7 +49,7 @@ def on_the_host(key: Array, logdensity: LogDensity, position: PyTree) -> Iterato
     is_box = isinstance(logdensity, BlackBox)
     # The matrices here are small, and BLAS's idle threads would spin on the cores that XLA needs. A box may need them.
     blas = _thread_pools().limit(limits=None if is_box else 1, user_api="blas")
-    with blas, jax.enable_x64(is_box or jax.config.jax_enable_x64), np.errstate(all="ignore"):
+    with blas, jax.enable_x64(is_box or jax.enable_x64.value), np.errstate(all="ignore"):
         yield
 
 
@@ -116,6 +117,7 @@ class Target:
 
     def __init__(self, logdensity: LogDensity, position: PyTree, constraints: PyTree = None) -> None:
         self.model = unconstrain(logdensity, position, constraints)
+        self.constrain = cast(Reparameterization, self.model.constrain)
         free, self._box = self.model.position, isinstance(self.model.logdensity, BlackBox)
         for name, leaf in named_leaves(free, "position"):
             if not is_float(leaf):

@@ -1,5 +1,7 @@
 """The last stage: look for what chains that agree with each other can still get wrong."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsamp.core.precision import too_narrow
@@ -25,7 +27,7 @@ def _faults(rng: np.random.Generator, target: Target, run: Run) -> str | None:
     first, second, third = rng.choice(run.points.reshape(-1, target.dimension), (3, count))
     wide = (first + 2 * (second - third))[: count // 4]
     if not run.verdict.seen and (is_infinite := target.raw_values(wide) == np.inf).any():
-        point = target.model.constrain(unravel(wide[is_infinite.argmax()], target.like))
+        point = target.constrain(unravel(wide[is_infinite.argmax()], target.like))
         raise SamplingError(f"{Status.INFINITE_DENSITY.message} It was at {point}.")
     if (share := np.isnan(target.raw_values(first + (second - third) / 2)).mean()) <= _MAX_NAN_SHARE:
         return None
@@ -38,10 +40,10 @@ def _faults(rng: np.random.Generator, target: Target, run: Run) -> str | None:
 def _has_power_tail(target: Target, points: np.ndarray) -> np.ndarray:
     """Whether, far out along each axis, the density falls too slowly to have a fourth moment."""
     centre, axes = np.median(points, (0, 1)), np.diag(np.ptp(np.quantile(points, [0.3, 0.7], (0, 1)), axis=0))
-    is_slow = rays.falls_slower(target, centre, np.vstack([axes, -axes]), 4.9).reshape(2, -1).any(0)
+    is_slow: Any = rays.falls_slower(target, centre, np.vstack([axes, -axes]), 4.9).reshape(2, -1).any(0)
     # A tail that is alike in all directions, as a multivariate t's is, must also outrun the growing volume.
     few = np.vstack([axes[:2], axes.sum(0)])
-    return is_slow | rays.falls_slower(target, centre, np.vstack([few, -few]), len(centre) + 3.9).all()
+    return is_slow | bool(rays.falls_slower(target, centre, np.vstack([few, -few]), len(centre) + 3.9).all())
 
 
 def _looks_heavy(points: np.ndarray, shape: float) -> np.ndarray:
@@ -101,5 +103,5 @@ def verify(rng: np.random.Generator, target: Target, plan: Plan, run: Run) -> li
         _faults(rng, target, run),
         _shortfall(plan, run) if run.verdict.seen else _heavy_tails(target, plan, run),
     )
-    at_ends = target.model.constrain.doubts(target.model.constrain(unravel(run.points, target.like)))
+    at_ends = target.constrain.doubts(target.constrain(unravel(run.points, target.like)))
     return [*plan.doubts, *filter(None, found), *at_ends]

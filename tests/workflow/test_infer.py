@@ -183,6 +183,17 @@ def test_separable_logistic_regression_with_a_flat_prior_is_refused():
         js.infer(KEY, lambda b: jax.nn.log_sigmoid(signed @ b).sum(), jnp.zeros(2))
 
 
+def test_a_flat_prior_on_a_positive_number_is_refused():
+    with pytest.raises(js.SamplingError, match="improper"):
+        js.infer(KEY, lambda x: 0 * x, 1.0, constraints=js.constraints.Positive())
+
+
+def test_a_target_narrower_than_the_floats_names_that_cause_alone():
+    with pytest.warns(js.SamplingWarning) as seen:
+        js.infer(KEY, lambda x: norm.logpdf(x, 59000.37, 0.001), 59000.37)
+    assert all("narrower than float32" in str(warning.message) for warning in seen)
+
+
 def by_loop(x):
     return jax.lax.while_loop(lambda loop: loop[0] < 1, lambda loop: (1, log_gamma(x)), (0, 0.0))[1]
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxsamp as js
 from benchmarks import multimodal
-from jaxsamp.workflow import evidence, fit, rays
+from jaxsamp.workflow import evidence, explore, fit, rays
 from jaxsamp.workflow.annealing import Reference
 from jaxsamp.workflow.target import Target
 from tests.support import KEY, assert_mean
@@ -50,6 +50,16 @@ def test_chains_among_the_particles_cross_between_wells_and_resume(monkeypatch):
     trace = js.infer(KEY, case.logdensity, case.start)
     assert_right(trace, case)
     assert_mean(js.resume(trace, 200).position > 0, case.masses)
+
+
+def test_a_mode_that_the_particles_miss_is_kept_or_doubted(monkeypatch):
+    narrow = lambda x: -jnp.sum(x**2) / 2e-4 - 6 * np.log(0.01)
+    target = lambda x: jnp.logaddexp(narrow(x), -jnp.sum((x - 9) ** 2) / 2)
+    monkeypatch.setattr(explore, "_FEW_MODES", 1)
+    assert_mean(js.infer(KEY, target, jnp.zeros(6)).position < 1, 0.5)
+    monkeypatch.setattr(fit, "_LEAST_EFFICIENCY", 2)
+    with pytest.warns(js.SamplingWarning, match="too narrow for any annealed particle"):
+        js.infer(KEY, target, jnp.zeros(6))
 
 
 def test_walls_are_found_and_overflow_is_none():

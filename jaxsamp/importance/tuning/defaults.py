@@ -55,7 +55,7 @@ def default_optimizer(proposal: Proposal, free: Values, chosen: Settings, num_st
     import optax
 
     dimension = size(draw_like(proposal))
-    counts = {}
+    counts: dict[Any, Any] = {}
     for prefix, q in tunable.named_parts(proposal):
         own = {prefix + name: value for name, value in q._parameters().items() if prefix + name in free}
         counts |= dict.fromkeys(own, size(q._parameters()) if q._is_opaque else dimension)

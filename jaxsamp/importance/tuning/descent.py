@@ -115,7 +115,7 @@ def _finished(q: Proposal, free: Values, margin: Any) -> Proposal:
     return tunable.rebuild_free(q, free, lambda part, own: part._finished(own, margin))
 
 
-def _revived(old: Proposal, new: Array, free: Values, draws: Draws, batch: Batch) -> Values:
+def _revived(old: Proposal, new: Array, free: Values, draws: Draws, batch: Batch) -> Array:
     """`old` with a dying component restarted, if the draws show that it would not be missed; else `new`."""
     revived = []
 

@@ -64,7 +64,7 @@ def _applied(jaxpr: Any, varies: list[bool]) -> Iterator[Any]:
             if (equation.params.get("name") or body.debug_info.func_name) in _GUARDED:
                 continue
             # In a loop any float may come to vary. A counter cannot, without an operation that jumps.
-            floats = [is_float(var.aval.dtype) for var in body.invars]
+            floats = [is_float(getattr(var.aval, "dtype", bool)) for var in body.invars]
             is_call = (name in _CALLS or name.startswith("custom_")) and len(inputs) == len(floats)
             yield from _applied(body, inputs if is_call else floats)
 
@@ -77,7 +77,9 @@ def _operations(function: Callable[[PyTree], Array], like: PyTree) -> Iterator[A
 def _may_jump(equation: Any) -> bool:
     name = equation.primitive.name
     return (
-        name in _ROUGH or "callback" in name or not all(is_float(var.aval.dtype) for var in equation.outvars)
+        name in _ROUGH
+        or "callback" in name
+        or not all(is_float(getattr(var.aval, "dtype", bool)) for var in equation.outvars)
     )
 
 
