@@ -1,7 +1,7 @@
 """The second stage: from what exploring found, to chains that stand in the mass and are tuned to move in it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,15 @@ _REDRAWS = 0.25  # The share of Hamiltonian steps that redraw the scale of a fun
 _MAX_START_FALL = 100  # In nats for each coordinate, which is about 14 sds.
 _STEEP = 1.5  # The sd of a log precision at which the widths at the two ends differ tenfold.
 _MAX_UNCOVERED = 0.005  # The share of particles that may outweigh every draw of a mixture.
+_REFERENCE_DF = 3.0  # Annealing starts from heavier tails than the mixture has, since it was a poor fit.
+_NECK = (
+    "The target narrows like a funnel, and without a gradient the chains may stop short of its neck. Write the "
+    "hierarchy in non-centred form."
+)
+_UNVISITED = (
+    "A search found a mode that holds mass, but is too narrow for any annealed particle to have reached it, so the "
+    "draws leave it out. Use js.anneal with a proposal that has a component there, as js.approximate gives."
+)
 
 
 class Plan(NamedTuple):
@@ -37,7 +46,7 @@ class Plan(NamedTuple):
         doubts: Reasons to think that these chains will miss some mass, however well they agree.
     """
 
-    chains: Chains
+    chains: Any
     parts: Fit | None
     pool: Pool | None
     particles: Particles | None
@@ -84,16 +93,18 @@ def _hamiltonian(
     rng: np.random.Generator, target: Target, survey: Survey, pool: Pool | None, bar: Progress
 ) -> Chains:
     """The chains start in every mode. But a lone mode that its own shape does not describe is far from the mass."""
-    starts, basis = _scattered(rng, target, survey.inside), None
-    if pool is not None and (
-        len(survey.modes) > 1 or np.std(pool.log_weights[pool.values > -np.inf]) < target.dimension
-    ):
-        modes = [survey.modes[i % len(survey.modes)] for i in range(len(starts))]
-        tried = np.array([mode.point + mode.basis @ rng.standard_normal(len(mode.point)) for mode in modes])
-        is_usable = target.gradients(tried)[0][:, None] > -np.inf
-        starts, basis = np.where(is_usable, tried, [mode.point for mode in modes]), modes[0].basis
+    starts, modes = _scattered(rng, target, survey.inside), survey.modes
+    is_described = pool is not None and np.std(pool.log_weights[pool.values > -np.inf]) < target.dimension
+    if modes and (len(modes) > 1 or is_described or survey.has_neck):
+        # Beside a neck, half the chains stay where they are, in case the modes are no more than dimples in it.
+        for chain in range(len(starts) // 2 if survey.has_neck else len(starts)):
+            mode = modes[chain % len(modes)]
+            tried = mode.point + mode.basis @ rng.standard_normal(target.dimension)
+            starts[chain] = tried if target.gradients(tried[None])[0][0] > -np.inf else mode.point
     bar.stage("warm-up")
-    tuning, states = warmup.warm_up(rng, target, starts, basis, survey.has_neck, bar)
+    tuning, states = warmup.warm_up(
+        rng, target, survey, starts, modes[0].inverse if is_described else None, bar
+    )
     return JumpChains(rng, target, tuning.jump(_REDRAWS), states, tuning.funnel)
 
 
@@ -105,56 +116,53 @@ def _population(rng: np.random.Generator, target: Target, particles: Particles) 
     return JumpChains(rng, target, particles.jump, states)
 
 
-def fit(rng: np.random.Generator, target: Target, survey: Survey, bar: Progress) -> Iterator[Plan]:
-    """Ways to sample the target, quickest first. There is always one, and each is made only when it is asked for."""
-    bar.stage("fitting a proposal")
+def _mixture(rng: np.random.Generator, target: Target, survey: Survey) -> Plan:
+    """The mixtures that every method draws on, as a plan with no chains yet."""
     parts, particles, doubts = None, survey.particles, survey.doubts
     if survey.modes:
         wide = slabs.find_slabs(rng, target, survey.modes) if len(survey.modes) <= slabs.MAX_SLABS else []
         parts = Fit.laplace((survey.modes + wide)[:MAX_MODES], DF)
         doubts = doubts + [slabs.TOO_MANY] * (len(wide) > slabs.MAX_SLABS)
-    guess = (
-        parts if particles is None or survey.is_explained else _with_modes(particles.fit, survey.unvisited)
-    )
+    guess = parts
+    if particles is not None:
+        guess = parts if survey.is_explained else _with_modes(particles.fit, survey.unvisited)
+        particles = particles._replace(doubts=particles.doubts + [_UNVISITED] * bool(survey.unvisited))
     pool = refine(rng, target, guess) if guess and not survey.has_neck else None
-    if particles is not None and survey.unvisited:
-        particles = particles._replace(doubts=[*particles.doubts, _UNVISITED])
+    return Plan(None, parts, pool, particles, doubts)
 
-    is_single = parts is None or len(parts.weights) == 1
-    can_anneal = target.dimension <= annealing.MAX_DIMENSION
-    suits_gradients = (
-        particles is None and target.differentiation and (is_single or survey.has_neck or not can_anneal)
+
+def _annealed(rng: np.random.Generator, target: Target, survey: Survey, plan: Plan, bar: Progress) -> Plan:
+    """Chains among annealed particles. If annealing gives up, independence jumps are the best that is left."""
+    doubts = plan.doubts + [_NECK] * survey.has_neck
+    guess = (
+        plan.pool.fit if plan.pool else Fit(DF, np.ones(1), survey.inside[None], np.diag(target.units)[None])
     )
+    reference = as_flat_mixture(guess._replace(df=_REFERENCE_DF), target)
+    try:
+        particles = plan.particles or annealing.anneal(rng, target, reference, bar)
+    except SamplingError as error:
+        if not (pool := Pool.draw(rng, target, guess, 1024)).efficiency:
+            raise
+        return Plan(IndependenceChains(rng, target, pool), plan.parts, pool, None, [*doubts, str(error)])
+    return Plan(
+        _population(rng, target, particles), plan.parts, plan.pool, particles, doubts + particles.doubts
+    )
+
+
+def fit(rng: np.random.Generator, target: Target, survey: Survey, bar: Progress) -> Iterator[Plan]:
+    """Ways to sample the target, quickest first. There is always one, and each is made only when it is asked for."""
+    bar.stage("fitting a proposal")
+    _, parts, pool, particles, _ = plan = _mixture(rng, target, survey)
+    # Trajectories do not cross between modes, so with several they serve only where annealing cannot.
+    needs_no_crossing = parts is None or len(parts.weights) == 1
+    cannot_anneal = survey.has_neck or target.dimension > annealing.MAX_DIMENSION
+    suits_gradients = target.differentiation and particles is None and (needs_no_crossing or cannot_anneal)
+
     if pool is not None and _is_good(target, pool, particles):
         is_curved = suits_gradients and len(pool.fit.weights) > 1
         if not (is_curved and _has_funnel(rng, target, pool)):
-            yield Plan(IndependenceChains(rng, target, pool), parts, pool, particles, doubts)
+            yield plan._replace(chains=IndependenceChains(rng, target, pool))
     if suits_gradients:
-        yield Plan(_hamiltonian(rng, target, survey, pool, bar), parts, pool, None, doubts)
-        return
-
-    doubts = doubts + [_NECK] * survey.has_neck
-    guess = (
-        Fit(DF, np.ones(1), survey.inside[None], np.diag(target.units)[None]) if pool is None else pool.fit
-    )
-    try:
-        particles = particles or annealing.anneal(
-            rng, target, as_flat_mixture(guess._replace(df=3.0), target), bar
-        )
-    except SamplingError as error:
-        pool = Pool.draw(rng, target, guess, 1024)
-        if not pool.efficiency:
-            raise
-        yield Plan(IndependenceChains(rng, target, pool), parts, pool, None, [*doubts, str(error)])
+        yield plan._replace(chains=_hamiltonian(rng, target, survey, pool, bar))
     else:
-        yield Plan(_population(rng, target, particles), parts, pool, particles, doubts + particles.doubts)
-
-
-_NECK = (
-    "The target narrows like a funnel, and without a gradient the chains may stop short of its neck. Write the "
-    "hierarchy in non-centred form."
-)
-_UNVISITED = (
-    "A search found a mode that holds mass, but is too narrow for any annealed particle to have reached it, so the "
-    "draws leave it out. Use js.anneal with a proposal that has a component there, as js.approximate gives."
-)
+        yield _annealed(rng, target, survey, plan, bar)

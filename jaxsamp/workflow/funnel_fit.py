@@ -120,9 +120,8 @@ def _regress(
 def fit_funnel(rng: np.random.Generator, target: Target, x: np.ndarray, gradients: np.ndarray) -> FunnelMap:
     """The map for a target with these draws and their gradients. Without a hierarchy it is the identity."""
     funnel, centres, spreads = FunnelMap.identity(target.dimension), x.mean(0), x.std(0)
-    x, gradients = (
-        part[chosen] for chosen in [rng.permutation(len(x))[:_NUM_DRAWS]] for part in (x, gradients)
-    )
+    chosen = rng.permutation(len(x))[:_NUM_DRAWS]
+    x, gradients = x[chosen], gradients[chosen]
     if not spreads.all() or not (scales := _find_scales(target, x, gradients)):
         return funnel
     scales, forces = _adopt(target, scales, x, gradients)

@@ -12,20 +12,22 @@ from jaxsamp.jumps.metric import Metric, default_rank, fit_metric
 from jaxsamp.mcmc.metropolis import GradientState
 from jaxsamp.run.progress import Progress
 from jaxsamp.workflow.chains import Steps, join, mapped_kernel, take_steps
+from jaxsamp.workflow.explore import Survey
 from jaxsamp.workflow.funnel import FunnelMap
 from jaxsamp.workflow.funnel_fit import fit_funnel
 from jaxsamp.workflow.interweaving import Interweaving
 from jaxsamp.workflow.target import Target
 
 NUM_CHAINS = 8  # R-hat needs 100 effective draws of each, so more would only lengthen the run.
-# In calls. Short windows follow the chains to the mass for as long as they climb, and longer ones measure it.
-_TRANSIT_WINDOW, _MAX_TRANSIT_WINDOWS, _WINDOWS = 2, 30, (3, 4, 7, 12)
-_SETTLING_CALLS = 5
-STEPS_PER_CALL = 10
-_MAX_TRANSIT_STEPS, _MAX_STEPS = 24, 128
-_TARGET_RATE = 0.9
+# In batches of steps. Short windows follow the chains to the mass for as long as they climb, longer ones measure it,
+# and the last leaves the metric as it is.
+_BATCH, _TRANSIT_WINDOW, _MAX_TRANSIT_WINDOWS, _WINDOWS, _LAST_WINDOW = 10, 2, 30, (3, 4, 7, 12), 5
+_MAX_TRANSIT_STEPS, _MAX_STEPS = 24, 128  # Of a trajectory. Far from the mass, long ones are wasted.
+_TRANSIT_REACH, _REACH = 10.0, 2.0  # How much wider than the draws the metric may be; see `fit_metric`.
+_TARGET_RATE = 0.9  # As `js.sample` tunes the same jump.
+_LEAST_RATE = 0.2  # A window in which the chains moved less than this has no shape to learn from.
 # A map earns its keep in a neck, which the draws may not show. So it wins a close call only if a search fell into one.
-_ADVANTAGE = 3.0
+_ADVANTAGE = {True: 3.0, False: 0.6}
 _ROUGH = 20.0  # An energy error that all but never happens where the step size suits the target.
 
 
@@ -35,22 +37,19 @@ class Tuning(NamedTuple):
     funnel: FunnelMap
     metric: Metric
     step_size: float
-    width: float
-    roughness: float
-    is_in_transit: bool
-    advantage: float
+    width: float = 1.0
+    roughness: float = 0.0
+    is_in_transit: bool = True
 
     def jump(self, redraws: float = 0.0) -> Interweaving:
-        # A quarter turn of the widest direction forgets the start.
+        length = np.pi / 2 * self.width  # A quarter turn of the widest direction forgets the start.
         num_steps = np.clip(
-            np.pi / 2 * self.width / self.step_size,
-            2,
-            _MAX_TRANSIT_STEPS if self.is_in_transit else _MAX_STEPS,
+            length / self.step_size, 2, _MAX_TRANSIT_STEPS if self.is_in_transit else _MAX_STEPS
         )
-        breadth = 1.0 if self.is_in_transit else default_breadth(len(self.metric.scales))
-        refinement = np.clip(3 * self.roughness**0.5, 0.05, 1 / 3)
         jump = Hamiltonian(self.step_size, num_steps, adapt=False).replace(
-            metric=self.metric, refinement=refinement, breadth=breadth
+            metric=self.metric,
+            refinement=np.clip(3 * self.roughness**0.5, 0.05, 1 / 3),
+            breadth=1.0 if self.is_in_transit else default_breadth(len(self.metric.scales)),
         )
         return Interweaving(jump, self.funnel, redraws)
 
@@ -72,25 +71,23 @@ def _lifted(target: Target, tuning: Tuning, states: GradientState) -> GradientSt
 
 
 def _run(
-    rng: np.random.Generator, target: Target, tuning: Tuning, states: Any, num_calls: int, bar: Progress
+    rng: np.random.Generator, target: Target, tuning: Tuning, states: Any, num_batches: int, bar: Progress
 ) -> tuple[Tuning, Steps]:
     """One window, in which only the step size moves, less and less."""
     parts, states = [], _lifted(target, tuning, states)
-    for call in range(num_calls):
+    for batch in range(num_batches):
         kernel = mapped_kernel(target, tuning.jump(), tuning.funnel)
-        parts.append(steps := take_steps(rng, kernel, states, STEPS_PER_CALL))
-        step_size = _next_step_size(tuning.step_size, steps.details, 2 / (2 + call))
+        parts.append(steps := take_steps(rng, kernel, states, _BATCH))
+        step_size = _next_step_size(tuning.step_size, steps.details, 2 / (2 + batch))
         tuning, states = tuning._replace(step_size=min(step_size, tuning.width)), steps.last
-        bar.advance(STEPS_PER_CALL)
-    paths = join(parts[num_calls // 2 :]).details
+        bar.advance(_BATCH)
+    paths = join(parts[num_batches // 2 :]).details
     roughness = (paths.energy_error[paths.split == 1] > _ROUGH).sum() / paths.split.size
-    steps = join(parts)
-    return tuning._replace(roughness=(tuning.roughness + 2 * roughness) / 3), steps._replace(
-        states=tuning.funnel.lower(steps.states)
-    )
+    tuning, steps = tuning._replace(roughness=(tuning.roughness + 2 * roughness) / 3), join(parts)
+    return tuning, steps._replace(states=tuning.funnel.lower(steps.states))
 
 
-def _refit(rng: np.random.Generator, target: Target, tuning: Tuning, steps: Steps, reach: float) -> Tuning:
+def _refit(rng: np.random.Generator, target: Target, tuning: Tuning, steps: Steps, has_neck: bool) -> Tuning:
     """The map and the metric under which the draws are nearest to a standard normal, in Fisher divergence."""
     draws = jax.tree.map(lambda leaf: np.asarray(leaf, float).reshape(-1, *leaf.shape[2:]), steps.states)
     learnt = fit_funnel(rng, target, draws.position, draws.gradient)
@@ -99,9 +96,11 @@ def _refit(rng: np.random.Generator, target: Target, tuning: Tuning, steps: Step
         y, _, slopes = funnel.lift(draws)
         if not np.isfinite(slopes + y).all():
             continue
-        metric, _, width = fit_metric(y, slopes, tuning.metric, reach=reach)
+        metric, _, width = fit_metric(
+            y, slopes, tuning.metric, reach=_TRANSIT_REACH if tuning.is_in_transit else _REACH
+        )
         misfit = metric.whiten((y - y.mean(0)).T) + metric.whiten_momentum((slopes - slopes.mean(0)).T)
-        if (divergence := np.mean(misfit**2)) < least / tuning.advantage:
+        if (divergence := np.mean(misfit**2)) < least / _ADVANTAGE[has_neck]:
             best, least = tuning._replace(funnel=funnel, metric=metric, width=max(1, width)), divergence
     return best
 
@@ -115,48 +114,30 @@ def _without_stragglers(rng: np.random.Generator, steps: Steps) -> Any:
 
 
 def warm_up(
-    rng: np.random.Generator,
-    target: Target,
-    starts: np.ndarray,
-    basis: np.ndarray | None,
-    has_neck: bool,
-    bar: Progress,
+    rng: np.random.Generator, target: Target, survey: Survey, starts: np.ndarray, whitener: Any, bar: Progress
 ) -> tuple[Tuning, GradientState]:
-    """The tuning, and the chains' states. `basis` is the target's shape at the starts, if that is known."""
-    values, gradients = target.gradients(starts)
-    states = GradientState(starts, values, gradients)
-    scales = (
-        1 / np.sqrt(np.abs(gradients).mean(0) + 1 / target.units**2)
-        if basis is None
-        else 1 / np.linalg.norm(np.linalg.inv(basis), axis=0)
-    )
-    metric = Metric.diagonal(scales, default_rank(target.dimension))
-    first_step = 0.5 * target.dimension**-0.25
-    tuning = Tuning(
-        FunnelMap.identity(target.dimension),
-        metric,
-        first_step / 2,
-        1.0,
-        0.0,
-        True,
-        _ADVANTAGE ** (1 if has_neck else -0.5),
-    )
+    """The tuning, and the chains' states. `whitener` is the inverse of the target's basis there, or None."""
+    states = GradientState(starts, *target.gradients(starts))
+    guess = np.abs(states.gradient).mean(0) + target.units**-2.0
+    precisions = guess if whitener is None else np.square(whitener).sum(0)
+    metric = Metric.diagonal(precisions**-0.5, default_rank(target.dimension))
+    least_step = 0.25 * target.dimension**-0.25  # Under a fitted metric, a Gaussian takes twice this.
+    tuning, height = Tuning(FunnelMap.identity(target.dimension), metric, least_step), -np.inf
 
-    height = values.mean()
     for _ in range(_MAX_TRANSIT_WINDOWS):
         tuning, steps = _run(rng, target, tuning, states, _TRANSIT_WINDOW, bar)
-        if steps.acceptance_rate.mean() < 0.2:
-            states = steps.last
-            continue
-        tuning, states = _refit(rng, target, tuning, steps, 10.0), _without_stragglers(rng, steps)
-        tuning = tuning._replace(step_size=max(tuning.step_size, first_step / 2))
-        heights = steps.states.logdensity
-        height, gain = heights.mean(), heights.mean() - height
-        if abs(gain) < heights.std(1).min() and _ > 0:
-            break
+        states, heights = steps.last, steps.states.logdensity
+        if steps.acceptance_rate.mean() > _LEAST_RATE:
+            tuning = _refit(rng, target, tuning, steps, survey.has_neck)
+            tuning = tuning._replace(step_size=max(tuning.step_size, least_step))
+            if len(survey.modes) < 2:  # Otherwise a slow chain may be all that holds a mode.
+                states = _without_stragglers(rng, steps)
+            if abs(heights.mean() - height) < heights.std(1).min():
+                break
+            height = heights.mean()
     tuning = tuning._replace(is_in_transit=False)
-    for num_calls in _WINDOWS:
-        tuning, steps = _run(rng, target, tuning, states, num_calls, bar)
-        tuning, states = _refit(rng, target, tuning, steps, 2.0), steps.last
-    tuning, steps = _run(rng, target, tuning, states, _SETTLING_CALLS, bar)
+    for num_batches in _WINDOWS:
+        tuning, steps = _run(rng, target, tuning, states, num_batches, bar)
+        tuning, states = _refit(rng, target, tuning, steps, survey.has_neck), steps.last
+    tuning, steps = _run(rng, target, tuning, states, _LAST_WINDOW, bar)
     return tuning, _lifted(target, tuning, steps.last)
