@@ -23,6 +23,9 @@ _MAX_SPREAD = 1.5
 _MAX_SHIFT = 2
 # With fewer first draws inside the support, some group is likely to have none, and parts of it may have none.
 _MIN_HITS = 5 * NUM_GROUPS
+# Under a normal target, however much wider than its normal proposal, log r reaches at most 14 times as far above
+# its median as below. A rise of a few nats is harmless whatever its shape.
+_MAX_SKEW, _HARMLESS_RISE = 30, 3
 
 
 class Figures(NamedTuple):
@@ -35,6 +38,7 @@ class Figures(NamedTuple):
             independent particles would give.
         leak: The share of small jumps that would leave the proposal's support for the target's.
         rounding: The spacing of floats at log Z.
+        is_outrun: Whether log r climbs without end in a tail of the target, which the last stage cannot have weighed.
         is_short: Whether the first draws ended with too few inside the support.
     """
 
@@ -44,6 +48,7 @@ class Figures(NamedTuple):
     position_ratio: Any
     leak: Any
     rounding: Any
+    is_outrun: Any
     is_short: Any
     num_hits: Any
     shift: Any
@@ -80,6 +85,12 @@ def _leak(path: Path, points: Point) -> Any:
     return xp.where((log_base == -np.inf) & (rates > 0), rates, 0).mean()
 
 
+def _is_outrun(log_ratio: Any) -> Any:
+    ordered = namespace(log_ratio).sort(log_ratio)
+    low, median, high, top = (ordered[int(share * (len(ordered) - 1))] for share in (0.1, 0.5, 0.99, 1))
+    return (high - median > _MAX_SKEW * (median - low) + _HARMLESS_RISE) & (top - high > _HARMLESS_RISE)
+
+
 def assess(path: Path, run: Run) -> tuple[Estimate, Figures]:
     """log Z is the log of the groups' mean Z, which is unbiased where the mean of their logs is not."""
     xp, record, dtype = namespace(run), run.record, run.log_z.dtype
@@ -100,6 +111,7 @@ def assess(path: Path, run: Run) -> tuple[Estimate, Figures]:
         position_ratio=_position_ratio(run.points.position, run.group, dtype),
         leak=xp.zeros((), dtype) if path.is_tilt else _leak(path, run.points),
         rounding=rounding,
+        is_outrun=_is_outrun(run.points.log_ratio),
         is_short=record.num_hits < INSIDE * len(run.group),
         num_hits=record.num_hits,
         shift=record.shift,
@@ -129,6 +141,11 @@ def doubts(f: Figures) -> list[tuple[Any, str]]:
             "The particles stopped moving at β = {stuck_at:.3g}: the kernel left them like their parents, so the draws "
             "are copies of a few, and log Z may be wrong. Use a kernel that moves every coordinate and crosses "
             "between the modes, or reparameterise.",
+        ),
+        (
+            f.is_outrun,
+            "The target has a tail that is heavier than the proposal's. The particles follow it only part of the way, "
+            "so log Z is too low by more than its error. Use a proposal with heavier tails, such as a Student-t.",
         ),
         (
             f.shift > _MAX_SHIFT * f.group_error,
