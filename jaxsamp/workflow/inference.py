@@ -104,11 +104,13 @@ def infer(
 def _account(target: Target, survey: Survey, plan: Plan) -> str:
     """What ran, in plain words."""
     count = len(survey.modes)
-    found = (
-        f"{count or 'no'} mode{'s' * (count != 1)}{'' if survey.is_explained else ' and more mass elsewhere'}"
+    found = f"{count or 'no'} mode{'s' * (count != 1)}"
+    if survey.has_neck:
+        found = f"{found} beside a funnel" if count else "a funnel"
+    found += " and more mass elsewhere" * (not survey.is_explained) + ", annealed," * (
+        plan.particles is not None
     )
-    annealed = ", annealed," * (plan.particles is not None)
-    return f"js.infer found {found}{annealed} and sampled by {plan.chains.method}.{_GRADIENTS[target.differentiation]}"
+    return f"js.infer found {found} and sampled by {plan.chains.method}.{_GRADIENTS[target.differentiation]}"
 
 
 def _as_trace(rng: np.random.Generator, target: Target, recorder: Recorder, plan: Plan, run: Run) -> Trace:

@@ -8,6 +8,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxsamp import bounds
+from tests.support import compilations
 from jaxsamp.bounds.evaluator.enclose import upper_bound
 
 
@@ -23,16 +24,15 @@ def test_a_function_that_closes_over_tracers():
     np.testing.assert_allclose(jax.jit(jax.vmap(conditional))(jnp.array([-2.0, 1, 5])), [3, 0, 4], atol=1e-4)
 
 
-def test_new_data_in_a_partial_is_not_traced_again():
-    calls = []
-
-    def f(data, x):
-        calls.append(None)
-        return data @ x
-
-    found = [bounds.enclose(Partial(f, np.float32([a, -1])), np.zeros(2), np.ones(2)) for a in (2, 3)]
-    np.testing.assert_allclose(found, [[-1, 2], [-1, 3]], atol=1e-4)
-    assert len(calls) == 1
+def test_new_data_in_a_partial_compile_nothing():
+    enclose = lambda a: bounds.enclose(
+        Partial(lambda data, x: data @ x, np.float32([a, -1])), np.zeros(2), np.ones(2)
+    )
+    first = enclose(2)
+    with compilations() as seen:
+        second = enclose(3)
+    np.testing.assert_allclose([first, second], [[-1, 2], [-1, 3]], atol=1e-4)
+    assert not seen
 
 
 def test_many_dimensions_get_spans_alone():
@@ -52,7 +52,7 @@ def test_it_lowers_for_accelerators():
     [
         (lambda x: lax.igamma(2.0, x), "igamma"),
         (lambda x: jax.jit(jnp.linalg.cholesky)(x * jnp.eye(2)), "cholesky"),
-        (lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x), "pure_callback"),
+        (lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x), "callback"),
         (lambda x: lax.while_loop(lambda y: y < 9, lambda y: 2 * y, x), "while"),
         (lambda x: jnp.abs(x + 1j), "complex"),
     ],

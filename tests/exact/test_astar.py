@@ -191,7 +191,7 @@ def test_types_are_kept_with_x64(x64, bound, dtype):
 
 def test_bad_arguments_are_named():
     target = bump(0.0, 1.0)[0]
-    correlated = proposals.MultivariateNormal(np.zeros(2), np.eye(2))
+    correlated = proposals.MultivariateStudentT(5.0, np.zeros(2), np.eye(2))
     for call, error, message in [
         (lambda: js.astar(jnp.sin), TypeError, "proposal is needed"),
         (lambda: js.astar(1.0, UNIT), TypeError, "logdensity must be a function"),
