@@ -1,5 +1,6 @@
 """The first stage: find where the mass is, and know whether that is all of it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,9 @@ from jaxsamp.core.tree import unravel
 from jaxsamp.run.progress import Progress
 from jaxsamp.workflow import annealing, rays
 from jaxsamp.workflow.annealing import Particles
+from jaxsamp.workflow.funnel_fit import is_steep
 from jaxsamp.workflow.laplace import Mode, Stop
+from jaxsamp.workflow.mixture import Fit, Pool
 from jaxsamp.workflow.search import MAX_MODES, Search, extend, find_modes, has_run_away
 from jaxsamp.workflow.slabs import surprise
 from jaxsamp.workflow.target import Target
@@ -33,6 +36,7 @@ class Survey(NamedTuple):
         particles: Annealed draws, if the search for modes could not finish.
         inside: The position, or if that is outside the support, a point within it.
         doubts: Reasons to think that some mass was not found.
+        unvisited: The modes that the particles missed.
     """
 
     modes: list[Mode]
@@ -40,21 +44,21 @@ class Survey(NamedTuple):
     particles: Particles | None
     inside: np.ndarray
     doubts: list[str]
+    unvisited: Sequence[Mode] = ()
 
     @property
     def is_explained(self) -> bool:
         """Whether the modes account for all but a few of the particles."""
         return self.particles is None or _is_unexplained(self.modes, self.particles).mean() < 0.01
 
-    @property
-    def unvisited(self) -> list[Mode]:
-        """The modes that should hold many particles, by Laplace's approximation, but hold none."""
-        if self.particles is None:
-            return []
-        points, dimension = self.particles.points, len(self.inside)
-        least = self.particles.log_normalizer.value + np.log(_LEAST_SHARE) - dimension / 2 * np.log(2 * np.pi)
-        is_empty = lambda mode: mode.predict(points).max() < mode.value - dimension - _UNEXPLAINED
-        return [mode for mode in self.modes if mode.log_mass > least and is_empty(mode)]
+
+def _is_unvisited(rng: np.random.Generator, target: Target, mode: Mode, particles: Particles) -> bool:
+    """Whether a mode that should hold many particles holds none."""
+    if mode.predict(particles.points).max() > mode.value - target.dimension - _UNEXPLAINED:
+        return False
+    # On a ridge, Laplace's approximation overrates the mass by far. The median weight of its draws does not.
+    log_weights = Pool.draw(rng, target, Fit.laplace([mode], 100.0), 16).log_weights
+    return bool(np.median(log_weights) > particles.log_normalizer.value + np.log(_LEAST_SHARE))
 
 
 def _is_unexplained(modes: list[Mode], particles: Particles) -> np.ndarray:
@@ -89,6 +93,13 @@ def _is_neck(rng: np.random.Generator, target: Target, stop: Stop) -> bool:
     return stop.is_narrowing or bool(-np.inf < values.max() < stop.value - rays.DEPTH)
 
 
+def lie_along_funnel(rng: np.random.Generator, target: Target, parts: list[Mode]) -> bool:
+    if len(parts) < 2:
+        return False
+    even = Fit.laplace(parts, 100.0)._replace(weights=np.full(len(parts), 1 / len(parts)))
+    return is_steep(rng, target, even.sample(rng, 64))
+
+
 def _why_unfinished(search: Search, has_neck: bool) -> str | None:
     if len(search.heavy_modes) > _FEW_MODES or (not has_neck and search.modes and not search.is_repeating):
         return "in new modes"
@@ -120,12 +131,16 @@ def explore(rng: np.random.Generator, target: Target, bar: Progress, least_start
         raise SamplingError(
             "The target looks improper: in some direction the log density never falls, or falls too slowly for "
             "its integral to be finite. Give every parameter a proper prior, and check the sign of the log "
-            "density. If parameters are merely almost collinear, enable float64."
+            "density. If parameters are merely almost collinear, or the mass is very far from the position, enable "
+            "float64."
         )
     inside = target.origin if target.values(target.origin[None])[0] > -np.inf else search.summits[0]
     if not ends:  # Every search ended at a saddle.
         return Survey([], False, None, inside, [])
-    has_neck = isinstance(ends[0], Stop) and _is_neck(rng, target, ends[0])
+    highest = [stop for stop in search.stops if stop.value >= ends[0].value - 1]
+    has_neck = any(_is_neck(rng, target, stop) for stop in highest[: _FEW_MODES + 1])
+    # A prior that closes a neck puts a mode in it, beside the one in the mouth.
+    has_neck = has_neck or lie_along_funnel(rng, target, search.heavy_modes)
     survey = Survey(search.heavy_modes, has_neck, None, inside, [])
     if least_starts == 1 or (cause := _why_unfinished(search, has_neck)) is None:
         return survey
@@ -141,4 +156,6 @@ def explore(rng: np.random.Generator, target: Target, bar: Progress, least_start
     except SamplingError as error:
         return survey._replace(doubts=[f"{doubt} {error}"])
     kept = Search(search.heavy_modes, [0] * len(search.heavy_modes), [], [])
-    return survey._replace(modes=_climb_from(rng, target, kept, particles).heavy_modes, particles=particles)
+    modes = _climb_from(rng, target, kept, particles).heavy_modes
+    unvisited = [mode for mode in modes if _is_unvisited(rng, target, mode, particles)]
+    return survey._replace(modes=modes, particles=particles, unvisited=unvisited)

@@ -1,6 +1,6 @@
 """The second stage: from what exploring found, to chains that stand in the mass and are tuned to move in it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,8 @@ from jaxsamp.workflow import annealing, slabs, warmup
 from jaxsamp.workflow.annealing import Particles
 from jaxsamp.workflow.approximation import DF, as_flat_mixture
 from jaxsamp.workflow.chains import NUM_CHAINS, Chains, IndependenceChains, JumpChains
-from jaxsamp.workflow.explore import Survey
-from jaxsamp.workflow.funnel_fit import fit_funnel
+from jaxsamp.workflow.explore import Survey, lie_along_funnel
+from jaxsamp.workflow.funnel_fit import is_steep
 from jaxsamp.workflow.laplace import Mode
 from jaxsamp.workflow.mixture import Fit, Pool, has_light_tail, normalized, refine
 from jaxsamp.workflow.search import MAX_MODES
@@ -23,7 +23,6 @@ from jaxsamp.workflow.target import Target
 _LEAST_EFFICIENCY, _LEAST_WITHOUT_GRADIENT = 0.25, 0.08
 _REDRAWS = 0.25  # The share of Hamiltonian steps that redraw the scale of a funnel instead.
 _MAX_START_FALL = 100  # In nats for each coordinate, which is about 14 sds.
-_STEEP = 1.5  # The sd of a log precision at which the widths at the two ends differ tenfold.
 _MAX_UNCOVERED = 0.005  # The share of particles that may outweigh every draw of a mixture.
 _REFERENCE_DF = 3.0  # Annealing starts from heavier tails than the mixture has, since it was a poor fit.
 _NECK = (
@@ -53,13 +52,6 @@ class Plan(NamedTuple):
     doubts: list[str]
 
 
-def _has_funnel(rng: np.random.Generator, target: Target, pool: Pool) -> bool:
-    """Whether one mode has a funnel so steep that a mixture would cover its middle, and miss both ends."""
-    x = rng.choice(pool.points, 64, p=normalized(pool.log_weights))
-    funnel = fit_funnel(rng, target, x, target.gradients(x)[1])
-    return bool(np.abs(funnel.log_prior_precision[:-1]).max() > _STEEP)
-
-
 def _is_good(target: Target, pool: Pool, particles: Particles | None) -> bool:
     """Whether independence jumps from the pool's mixture would be quick, and would reach all the mass."""
     if pool.efficiency < (_LEAST_EFFICIENCY if target.differentiation else _LEAST_WITHOUT_GRADIENT):
@@ -71,10 +63,10 @@ def _is_good(target: Target, pool: Pool, particles: Particles | None) -> bool:
     return has_light_tail(pool.log_weights)
 
 
-def _with_modes(fit: Fit | None, modes: list[Mode]) -> Fit | None:
+def _with_modes(fit: Fit | None, modes: Sequence[Mode]) -> Fit | None:
     if fit is None or not modes:
         return fit
-    more = Fit.laplace(modes, fit.df)
+    more = Fit.laplace([*modes], fit.df)
     weights = np.r_[fit.weights, more.weights] / 2
     return Fit(fit.df, weights, np.vstack([fit.locs, more.locs]), np.vstack([fit.bases, more.bases]))
 
@@ -121,6 +113,8 @@ def _mixture(rng: np.random.Generator, target: Target, survey: Survey) -> Plan:
     parts, particles, doubts = None, survey.particles, survey.doubts
     if survey.modes:
         wide = slabs.find_slabs(rng, target, survey.modes) if len(survey.modes) <= slabs.MAX_SLABS else []
+        if wide and lie_along_funnel(rng, target, survey.modes + wide):
+            wide = []  # They are cross-sections of its mouth.
         parts = Fit.laplace((survey.modes + wide)[:MAX_MODES], DF)
         doubts = doubts + [slabs.TOO_MANY] * (len(wide) > slabs.MAX_SLABS)
     guess = parts
@@ -160,7 +154,9 @@ def fit(rng: np.random.Generator, target: Target, survey: Survey, bar: Progress)
 
     if pool is not None and _is_good(target, pool, particles):
         is_curved = suits_gradients and len(pool.fit.weights) > 1
-        if not (is_curved and _has_funnel(rng, target, pool)):
+        if not (
+            is_curved and is_steep(rng, target, rng.choice(pool.points, 64, p=normalized(pool.log_weights)))
+        ):
             yield plan._replace(chains=IndependenceChains(rng, target, pool))
     if suits_gradients:
         yield plan._replace(chains=_hamiltonian(rng, target, survey, pool, bar))

@@ -20,6 +20,7 @@ _LEAST_SLOPE, _MAX_SLOPE, _LEAST_PART = 0.5, 4.5, 0.4
 _EXACT = 0.01  # The children of a normal prior agree on the slope to within rounding.
 _LEAST_CHILDREN = 3  # A few coordinates that merely depend on each other are no hierarchy.
 _LEAST_PULL = 0.01  # In the child's sds, for one sd of a location. In a neck even that much matters.
+_STEEP = 1.5  # The sd of a log precision at which the widths at the two ends differ tenfold.
 _LEAST_FIT = 0.5  # The share of a force's variance that must be explained. Links between children lower it.
 
 
@@ -147,3 +148,12 @@ def fit_funnel(rng: np.random.Generator, target: Target, x: np.ndarray, gradient
     funnel.prior_mean[np.ix_([*used[len(scales) :], -1], own)] = (p_times_mean / p)[:, own]
     funnel.data_precision[own], funnel.data_force[own] = k[own], (gradients - forces + k * x).mean(0)[own]
     return funnel
+
+
+def is_steep(rng: np.random.Generator, target: Target, x: np.ndarray) -> bool:
+    """Whether the points span so much of a funnel that no mixture would cover both its ends."""
+    if not target.differentiation:
+        return False
+    return bool(
+        np.abs(fit_funnel(rng, target, x, target.gradients(x)[1]).log_prior_precision[:-1]).max() > _STEEP
+    )

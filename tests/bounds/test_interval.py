@@ -8,8 +8,8 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxsamp import bounds
-from tests.support import compilations
 from jaxsamp.bounds.evaluator.enclose import upper_bound
+from tests.support import compilations
 
 
 def test_pytrees_in_and_out_keep_their_types(x64):

@@ -78,6 +78,16 @@ def test_a_centred_hierarchy_is_right_into_its_neck_and_resumes():
         np.testing.assert_allclose(run.logdensity[0, -1], model.centred(run.state.position[0]))
 
 
+def test_a_mode_in_a_closed_neck_is_no_reason_to_anneal():
+    model = Groups(20, 1.0)
+    closed = lambda x: model.centred(x) - x[0] - 1e-3 * jnp.exp(-2 * x[0])  # Flat in the log, down to 0.03.
+    trace = js.infer(KEY, closed, jnp.zeros(21), target_ess=2000)
+    assert "Hamiltonian" in str(trace.summary())
+    weights = model.weights * np.exp(-model.grid - 1e-3 * np.exp(-2 * model.grid))
+    model.weights = weights / weights.sum()
+    assert_law(trace.position[..., 0], model)
+
+
 def test_a_hierarchy_whose_mode_is_far_from_its_mass():
     model = Groups(60, 1.0)
     assert_law(js.infer(KEY, model.non_centred, jnp.zeros(61), target_ess=2000).position[..., 0], model)
