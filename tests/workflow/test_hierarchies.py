@@ -61,6 +61,8 @@ def test_a_gaussian_gets_no_map():
 
 
 def assert_law(log_spreads, model):
+    """Eight chains are too few to give a standard error, so each is cut in four."""
+    log_spreads = np.asarray(log_spreads)[:, : log_spreads.shape[1] // 4 * 4].reshape(32, -1)
     levels = np.array([0.01, 0.1, 0.5, 0.9])
     assert_mean(
         log_spreads[..., None] < model.grid[np.searchsorted(np.cumsum(model.weights), levels)], levels
