@@ -127,7 +127,7 @@ OPTIMIZERS = {
     "plateau": optax.chain(optax.adam(0.1), contrib.reduce_on_plateau()),
     "lookahead": optax.lookahead(optax.adam(0.1), 5, 0.5),
     "sam": contrib.sam(optax.adam(0.1), optax.sgd(0.01), opaque_mode=True),
-    "sophia": contrib.sophia(0.1),
+    "sophia": contrib.sophia(optax.cosine_decay_schedule(0.1, 600)),
 }
 
 
