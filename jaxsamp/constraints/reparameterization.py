@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsamp.constraints.transforms import Between, Constraint, Periodic, Positive, Simplex, namespace
+from jaxsamp.constraints.transforms import Between, Constraint, Periodic, Positive, Simplex
 from jaxsamp.core.checks import check_leaves
-from jaxsamp.core.tree import Node, PyTree, is_float, is_traced, named_leaves
+from jaxsamp.core.tree import Node, PyTree, is_float, is_traced, named_leaves, namespace
 from jaxsamp.diagnostics.circular import Periods
 
 # The last float before an end holds this share of the draws only if far more mass lies beyond it.

@@ -11,18 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsamp.core.tree import Node, is_numeric, is_traced
+from jaxsamp.core.tree import Node, is_numeric, is_traced, namespace
 
 # A start such as [0.33333] * 3 is meant to sum to one, and [0.33] * 3 may be a slip.
 _SUM_TOLERANCE = 1e-4
 # An angle's auxiliary radius has density ∝ (r² exp(-r²))^4 on the plane, so it is about 1 ± 0.25. A wider one
 # makes a funnel of a narrow angle, and a narrower one makes a thin ring of a vague angle.
 _RING_POWER = 4
-
-
-def namespace(*values: Any) -> Any:
-    """NumPy, unless a value belongs to JAX."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
 def _log_sigmoid(u: Any) -> Any:

@@ -146,3 +146,22 @@ def distinct(names: Sequence[str], reserved: Collection[str] = ()) -> list[str]:
 def matmul(a: Any, b: Any) -> Array:
     """A matrix product at full precision. GPUs and TPUs default to less, which would bias a density."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, and otherwise NumPy, which compiles nothing."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def product(a: Any, b: Any) -> Any:
+    """`matmul`, in NumPy if both arguments are."""
+    return a @ b if namespace(a, b) is np else matmul(a, b)
+
+
+def coordinate_names(tree: PyTree, num_leading: int) -> list[str]:
+    """A name such as `theta[0]` for each number of a leaf, after its leading axes."""
+    return [
+        f"{name}[{','.join(map(str, index))}]" if index else name
+        for name, leaf in named_leaves(tree)
+        for index in np.ndindex(leaf.shape[num_leading:])
+    ]

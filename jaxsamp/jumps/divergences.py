@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core.report import Report
-from jaxsamp.core.tree import PyTree, named_leaves
+from jaxsamp.core.tree import PyTree, coordinate_names
 
 # Refined steps can keep a chain moving through a stiff place. They no longer do once this share of its steps diverge.
 _MAX_SHARE = 0.25
@@ -46,7 +46,7 @@ def report(counts: Counts, num_trajectories: int, like: PyTree, spread: Any) -> 
     variance = np.fmax(counts.squared_start.mean(0) / length - mean**2, np.square(spread) / 4)
     distances = np.nan_to_num(np.abs(there - mean) / np.sqrt(variance))
     named = [i for i in np.argsort(-distances)[:_MAX_NAMED] if distances[i] >= _NAMED * distances.max()]
-    names = _coordinate_names(like)
+    names = coordinate_names(like, 0)
     where = " and ".join(f"{names[i]} is about {there[i]:.3g} (its mean is {mean[i]:.3g})" for i in named)
     found = f"{total:,} of {num_trajectories:,} trajectories diverged, typically from where {where}."
 
@@ -60,11 +60,3 @@ def report(counts: Counts, num_trajectories: int, like: PyTree, spread: Any) -> 
         return Report(notes=[cost, f"{found} Those with smaller steps did not, so that part is reached."])
     remedy = "If that is the scale of a hierarchy, write it in non-centred form, or use js.infer."
     return Report(notes=[cost], warnings=[f"{found} {cause} {remedy}"])
-
-
-def _coordinate_names(like: PyTree) -> list[str]:
-    return [
-        f"{name}[{','.join(map(str, index))}]" if index else name
-        for name, leaf in named_leaves(like)
-        for index in np.ndindex(leaf.shape)
-    ]

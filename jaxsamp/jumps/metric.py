@@ -8,11 +8,9 @@ divergence.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsamp.core.tree import matmul
+from jaxsamp.core.tree import namespace, product
 
 # Up to this dimension every axis is kept, since a dense product costs about as much as a simple gradient.
 _MAX_FULL_RANK = 128
@@ -20,14 +18,6 @@ _LOW_RANK = 16
 # A sample's extreme axes are partly its own noise. So one draw in this many is held out, to measure them afresh.
 _HELD_OUT = 4
 _POWER_STEPS = 4
-
-
-def _library(*arrays: Any) -> Any:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
-def _dot(a: Any, b: Any) -> Any:
-    return a @ b if _library(a, b) is np else matmul(a, b)
 
 
 def _rows(factors: Any, array: Any) -> Any:
@@ -48,7 +38,7 @@ class Metric(NamedTuple):
 
     @classmethod
     def diagonal(cls, scales: Any, rank: int = 0) -> "Metric":
-        xp = _library(scales)
+        xp = namespace(scales)
         return cls(scales, xp.eye(len(scales), rank, dtype=scales.dtype), xp.ones(rank, scales.dtype))
 
     @classmethod
@@ -57,13 +47,13 @@ class Metric(NamedTuple):
         if covariance.ndim == 1:
             return cls.diagonal(covariance**0.5)
         scales = covariance.diagonal() ** 0.5
-        variances, axes = _library(covariance).linalg.eigh(covariance / scales[:, None] / scales[None, :])
+        variances, axes = namespace(covariance).linalg.eigh(covariance / scales[:, None] / scales[None, :])
         return cls(scales, axes, variances)
 
     def _stretch(self, factors: Any, vectors: Any) -> Any:
         if not len(factors):
             return vectors
-        return vectors + _dot(self.axes, _rows(factors - 1, _dot(self.axes.T, vectors)))
+        return vectors + product(self.axes, _rows(factors - 1, product(self.axes.T, vectors)))
 
     def velocity(self, momentum: Any) -> Any:
         """Σ p."""
@@ -83,7 +73,7 @@ class Metric(NamedTuple):
 
     def spread(self) -> Any:
         """Each coordinate's standard deviation under Σ."""
-        return self.scales * (1 + _dot(self.axes**2, self.variances - 1)) ** 0.5
+        return self.scales * (1 + product(self.axes**2, self.variances - 1)) ** 0.5
 
 
 class Fit(NamedTuple):
@@ -110,7 +100,7 @@ def fit_metric(draws: Any, gradients: Any, previous: Metric, is_used: Any = None
         reach: How many times wider than the draws the metric may be. A gradient knows nothing of a hard boundary,
             so this should be large only while the chains are still spreading out.
     """
-    xp, dtype = _library(draws, gradients), draws.dtype
+    xp, dtype = namespace(draws, gradients), draws.dtype
     is_used = xp.ones(len(draws), bool) if is_used is None else is_used
     is_held = xp.cumsum(is_used) > is_used.sum() - is_used.sum() // _HELD_OUT
     (x, x_held), (g, g_held) = (
@@ -124,8 +114,8 @@ def fit_metric(draws: Any, gradients: Any, previous: Metric, is_used: Any = None
     if rank := len(previous.variances):
         axes = _axes(metric.whiten(x), metric.whiten_momentum(g), rank)
         sd_x, sd_g = (
-            _norms(_dot(axes.T, metric.whiten(x_held))),
-            _norms(_dot(axes.T, metric.whiten_momentum(g_held))),
+            _norms(product(axes.T, metric.whiten(x_held))),
+            _norms(product(axes.T, metric.whiten_momentum(g_held))),
         )
         # Below this, rounding in `Metric.velocity` would swamp a variance.
         least = 16 * xp.finfo(dtype).eps
@@ -137,7 +127,7 @@ def fit_metric(draws: Any, gradients: Any, previous: Metric, is_used: Any = None
 
 def _deviations(columns: Any, is_used: Any) -> Any:
     """Columns less their mean, scaled so that their outer product is their covariance. Unused ones are 0."""
-    xp = _library(columns)
+    xp = namespace(columns)
     count = xp.maximum(is_used.sum(), 1).astype(columns.dtype)
     # Taking off one column first makes a constant row exactly 0.
     offsets = xp.where(is_used[None], columns - columns[:, is_used.argmax()][:, None], 0)
@@ -150,20 +140,20 @@ def _norms(rows: Any) -> Any:
 
 def _balance(sd_x: Any, sd_g: Any, reach: Any) -> Any:
     """The scale (Var x / Var g)^¼, at which draws and gradients are equally wide, or sd x if g is constant."""
-    xp = _library(sd_x)
+    xp = namespace(sd_x)
     balanced = (sd_x / xp.where(sd_g > 0, sd_g, 1)) ** 0.5
     return xp.where(sd_g > 0, xp.minimum(balanced, reach * sd_x), sd_x)
 
 
 def _axes(x: Any, g: Any, rank: int) -> Any:
     """The eigenvectors of the geometric mean of Cov x and (Cov g)⁻¹, within a subspace of twice the rank."""
-    xp = _library(x)
+    xp = namespace(x)
     if 2 * rank < len(x):
         # Wide and stiff axes both stand out in Cov x - Cov g, while the noise of all the others cancels there.
         basis = np.random.default_rng(0).standard_normal((len(x), 2 * rank)).astype(x.dtype)
         for _ in range(_POWER_STEPS):
-            basis = xp.linalg.qr(_dot(x, _dot(x.T, basis)) - _dot(g, _dot(g.T, basis)))[0]
-        return _dot(basis, _axes(_dot(basis.T, x), _dot(basis.T, g), 2 * rank))
+            basis = xp.linalg.qr(product(x, product(x.T, basis)) - product(g, product(g.T, basis)))[0]
+        return product(basis, _axes(product(basis.T, x), product(basis.T, g), 2 * rank))
 
     def eigh(matrix: Any) -> tuple[Any, Any]:
         values, vectors = xp.linalg.eigh(matrix)
@@ -171,19 +161,19 @@ def _axes(x: Any, g: Any, rank: int) -> Any:
         return xp.maximum(values, limits.eps * values[-1] + limits.tiny**0.5), vectors
 
     # With Cov g = B Bᵀ, the mean is B⁻ᵀ (Bᵀ Cov x B)^½ B⁻¹.
-    values, vectors = eigh(_dot(g, g.T))
-    inner = _dot((vectors * values[None] ** 0.5).T, x)
-    middle, turn = eigh(_dot(inner, inner.T))
-    root = _dot(vectors * values[None] ** -0.5, turn * middle[None] ** 0.25)
-    return eigh(_dot(root, root.T))[1]
+    values, vectors = eigh(product(g, g.T))
+    inner = product((vectors * values[None] ** 0.5).T, x)
+    middle, turn = eigh(product(inner, inner.T))
+    root = product(vectors * values[None] ** -0.5, turn * middle[None] ** 0.25)
+    return eigh(product(root, root.T))[1]
 
 
 def _widest(x: Any, x_held: Any) -> tuple[Any, Any]:
     """The widest coordinate, or where power iteration leads from it if the held-out draws are wider there."""
-    xp = _library(x)
+    xp = namespace(x)
     first = direction = (xp.arange(len(x)) == _norms(x).argmax()).astype(x.dtype)
     for _ in range(2 * _POWER_STEPS):
-        direction = _dot(x, _dot(direction, x))
+        direction = product(x, product(direction, x))
         direction = direction / (_norms(direction) + xp.finfo(x.dtype).tiny)
-    widths = [_norms(_dot(candidate, x_held)) for candidate in (first, direction)]
+    widths = [_norms(product(candidate, x_held)) for candidate in (first, direction)]
     return xp.where(widths[1] > widths[0], direction, first), xp.maximum(*widths)

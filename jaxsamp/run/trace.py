@@ -15,7 +15,7 @@ from jaxsamp.core import precision, tracing
 from jaxsamp.core.kernel import State, describe
 from jaxsamp.core.report import Path, Report, Totals, nest
 from jaxsamp.core.status import SamplingError, Status
-from jaxsamp.core.tree import Node, PyTree, distinct, float_dtype, is_traced, named_leaves
+from jaxsamp.core.tree import Node, PyTree, coordinate_names, distinct, float_dtype, is_traced, named_leaves
 from jaxsamp.diagnostics import circular
 from jaxsamp.run import engine, messages, pickling, refresh, verdict
 from jaxsamp.run.engine import Chains
@@ -250,11 +250,11 @@ class Trace(Node):
         """The coordinates' names, their statistics over `count` superchains, and whether each is constant."""
         if self._moments is None:
             columns = verdict.tabulate(self.position, count, self._periods)
-            return verdict.coordinate_names(self.position, 2), columns, verdict.constant(self.position)
+            return coordinate_names(self.position, 2), columns, verdict.constant(self.position)
         means, variances = self._chain_moments()
         last = None if is_recorded or self.kernel is None else self.state.position
         columns = verdict.tabulate_moments(means, variances, last, self._num_draws, count)
-        return verdict.coordinate_names(means, 1), columns, columns["sd"] == 0
+        return coordinate_names(means, 1), columns, columns["sd"] == 0
 
     def _notes(self, design: verdict.Design) -> list[str]:
         rates = ", ".join(f"{describe(path)} {rate:.2f}".strip() for path, rate in self._rates().items())

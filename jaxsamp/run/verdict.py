@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsamp.core.tree import PyTree, named_leaves
+from jaxsamp.core.tree import PyTree
 from jaxsamp.diagnostics import circular, statistics, superchains
 
 MAX_RHAT = 1.01
@@ -48,14 +48,6 @@ class Design(NamedTuple):
 def _by_coordinate(chains_first: PyTree) -> np.ndarray:
     leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(chains_first)]
     return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1).T
-
-
-def coordinate_names(tree: PyTree, num_leading: int) -> list[str]:
-    return [
-        f"{name}[{','.join(map(str, index))}]" if index else name
-        for name, leaf in named_leaves(tree)
-        for index in np.ndindex(leaf.shape[num_leading:])
-    ]
 
 
 def some(names: list[str], is_hit: np.ndarray) -> str:

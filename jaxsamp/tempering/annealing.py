@@ -12,12 +12,12 @@ from jaxsamp.core.checks import check_count, check_key
 from jaxsamp.core.estimate import Estimate
 from jaxsamp.core.precision import too_narrow
 from jaxsamp.core.status import SamplingError, Status, flag, warn
-from jaxsamp.core.tree import LogDensity, Node, PyTree, is_traced
+from jaxsamp.core.tree import LogDensity, Node, PyTree, is_traced, namespace
 from jaxsamp.importance.weights import raise_for
 from jaxsamp.run.devices import Devices, make_mesh
 from jaxsamp.run.progress import Progress, check_progress
 from jaxsamp.tempering import assessment, smc
-from jaxsamp.tempering.bookkeeping import namespace, while_loop
+from jaxsamp.tempering.bookkeeping import while_loop
 from jaxsamp.tempering.default_mover import DefaultMover, last_jump
 from jaxsamp.tempering.kernel_mover import KernelMover
 from jaxsamp.tempering.path import KernelFactory, Path, as_factory, take

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxsamp.core import tracing
 from jaxsamp.core.estimate import Estimate
-from jaxsamp.core.tree import PyTree, is_float
+from jaxsamp.core.tree import PyTree, is_float, namespace
 from jaxsamp.importance.weights import log_densities
-from jaxsamp.tempering.bookkeeping import as_columns, as_halves, fetch, namespace, normalise, standard_scores
+from jaxsamp.tempering.bookkeeping import as_columns, as_halves, fetch, normalise, standard_scores
 from jaxsamp.tempering.path import LEAK, Path, Point
 from jaxsamp.tempering.smc import INSIDE, NUM_GROUPS, Run
 

@@ -12,18 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsamp.core.tree import PyTree, is_traced, matmul
+from jaxsamp.core.tree import PyTree, is_traced, namespace
 from jaxsamp.run.devices import to_host
 
 T = TypeVar("T")
 
 # The log of a share that is taken as 0. Much smaller ones are subnormal, and slow NumPy down many times.
 _NEGLIGIBLE = -60
-
-
-def namespace(*trees: PyTree) -> Any:
-    """`jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def fetch(tree: T) -> T:
@@ -59,11 +54,6 @@ def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> 
         return branches[index](*operands)
     distinct = list(dict.fromkeys(branches))
     return lax.switch(jnp.array([distinct.index(branch) for branch in branches])[index], distinct, *operands)
-
-
-def product(a: Any, b: Any) -> Any:
-    """A matrix product at full precision."""
-    return a @ b if namespace(a, b) is np else matmul(a, b)
 
 
 def normalise(log_terms: Any, axis: int = -1) -> tuple[Any, Any]:

@@ -14,11 +14,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxsamp.core import random, tracing
-from jaxsamp.core.tree import float_dtype, unravel
+from jaxsamp.core.tree import float_dtype, namespace, unravel
 from jaxsamp.importance.batches import map_batches
 from jaxsamp.mcmc.acceptance import accept
 from jaxsamp.tempering import mixture
-from jaxsamp.tempering.bookkeeping import as_columns, as_halves, fetch, namespace
+from jaxsamp.tempering.bookkeeping import as_columns, as_halves, fetch
 from jaxsamp.tempering.mixture import Mixture
 from jaxsamp.tempering.path import Particle, Path, Point, take
 from jaxsamp.tempering.population import Guide, Kind, PopulationJump

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsamp.tempering.bookkeeping import namespace, normalise, product, repeat
+from jaxsamp.core.tree import namespace, product
+from jaxsamp.tempering.bookkeeping import normalise, repeat
 
 # A jump's cost grows as components × dimension, so that is limited too.
 _MAX_COMPONENTS, _MAX_NUMBERS = 32, 256

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsamp.core.noise import Noise
-from jaxsamp.core.tree import PyTree, ravel, unravel
+from jaxsamp.core.tree import PyTree, namespace, ravel, unravel
 from jaxsamp.jumps.base import Evaluate, Jump
-from jaxsamp.tempering.bookkeeping import namespace, normalise, switch
+from jaxsamp.tempering.bookkeeping import normalise, switch
 from jaxsamp.tempering.mixture import Mixture
 
 # The share of Crank-Nicolson steps that also change component.

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsamp.core.tree import Node, PyTree
+from jaxsamp.core.tree import Node, PyTree, namespace
 from jaxsamp.run.devices import AXIS
-from jaxsamp.tempering.bookkeeping import as_columns, as_halves, namespace, standard_scores, while_loop
+from jaxsamp.tempering.bookkeeping import as_columns, as_halves, standard_scores, while_loop
 from jaxsamp.tempering.path import Path, Point
 
 # The memory that may remain. At 0.25 a third of the moves is saved, but the particles lag behind a target that

@@ -13,10 +13,10 @@ from jax import Array
 
 from jaxsamp.core import random, tracing
 from jaxsamp.core.status import Status, flag
-from jaxsamp.core.tree import PyTree, size
+from jaxsamp.core.tree import PyTree, namespace, size
 from jaxsamp.importance.batches import map_batches
 from jaxsamp.importance.resampling import systematic
-from jaxsamp.tempering.bookkeeping import as_halves, fetch, namespace, normalise, repeat, while_loop
+from jaxsamp.tempering.bookkeeping import as_halves, fetch, normalise, repeat, while_loop
 from jaxsamp.tempering.path import Path, Point, take
 from jaxsamp.tempering.rejuvenation import Mover, Stage, rejuvenate
 

@@ -17,16 +17,11 @@ import numpy as np
 from jax import Array
 
 from jaxsamp.core.report import Report, Totals
-from jaxsamp.core.tree import LogDensity, PyTree, matmul, ravel, unravel
+from jaxsamp.core.tree import LogDensity, PyTree, namespace, product, ravel, unravel
 from jaxsamp.jumps.base import Evaluate, Jump, Move
 from jaxsamp.mcmc.metropolis import GradientState
-from jaxsamp.proposals.special import namespace
 
 MAX_TOPS = 16  # Every step multiplies by two matrices with this many columns.
-
-
-def _dot(a: Any, b: Any) -> Any:
-    return a @ b if namespace(a, b) is np else matmul(a, b)
 
 
 class FunnelMap(NamedTuple):
@@ -55,7 +50,7 @@ class FunnelMap(NamedTuple):
     def conditional(self, point: Any) -> tuple[Any, Any, Any, Any]:
         """Each coordinate's precision, the prior's share of it, the prior's mean, and how far the data shift that."""
         t = (point[..., self.tops] - self.centres) / self.spreads
-        linear = lambda matrix: _dot(t, matrix[:-1]) + matrix[-1]
+        linear = lambda matrix: product(t, matrix[:-1]) + matrix[-1]
         prior, mean = namespace(point).exp(linear(self.log_prior_precision)), linear(self.prior_mean)
         precision = prior + self.data_precision
         return precision, prior / precision, mean, (self.data_force - self.data_precision * mean) / precision
@@ -74,9 +69,11 @@ class FunnelMap(NamedTuple):
         precision, share, _, shift = self.conditional(y)
         direct = gradient / precision**0.5
         by_log_prior, by_mean = -share * (gradient * shift + (direct * y + 1) / 2), gradient * share
-        by_top = _dot(by_log_prior, self.log_prior_precision[:-1].T) + _dot(by_mean, self.prior_mean[:-1].T)
+        by_top = product(by_log_prior, self.log_prior_precision[:-1].T) + product(
+            by_mean, self.prior_mean[:-1].T
+        )
         is_top = (self.tops[:, None] == np.arange(y.shape[-1])).astype(y.dtype)
-        return direct + _dot(by_top / self.spreads, is_top)
+        return direct + product(by_top / self.spreads, is_top)
 
     def logdensity(self, of_x: LogDensity, y: Array) -> Array:
         x, log_jacobian = self.forward(y)

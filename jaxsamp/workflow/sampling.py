@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsamp.core.tree import PyTree, unravel
+from jaxsamp.core.tree import PyTree, coordinate_names, unravel
 from jaxsamp.diagnostics.circular import unwrapped
 from jaxsamp.run.progress import Progress
-from jaxsamp.run.verdict import MAX_RHAT, MIN_ESS, constant, coordinate_names, tabulate
+from jaxsamp.run.verdict import MAX_RHAT, MIN_ESS, constant, tabulate
 from jaxsamp.workflow.chains import Chains
 from jaxsamp.workflow.recording import Recorder
 from jaxsamp.workflow.target import Target

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxsamp.core.precision import too_narrow
 from jaxsamp.core.status import SamplingError, Status
-from jaxsamp.core.tree import unravel
+from jaxsamp.core.tree import coordinate_names, unravel
 from jaxsamp.diagnostics.psis import pareto_k
-from jaxsamp.run.verdict import coordinate_names, some
+from jaxsamp.run.verdict import some
 from jaxsamp.workflow import rays
 from jaxsamp.workflow.fit import Plan
 from jaxsamp.workflow.sampling import Run, as_points, sd_errors

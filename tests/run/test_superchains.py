@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsamp as js
+from jaxsamp.core.tree import coordinate_names
 from jaxsamp.run import verdict
 from tests.support import KEY
 
@@ -62,4 +63,4 @@ def test_converged_superchains_of_any_shape_and_law_pass(count, size, law):
     draws = getattr(np.random.default_rng(0), law)(size=(count * size, 2, 200))
     columns, design = verdict.tabulate(draws, count), verdict.Design(count * size, count)
     assert 0.02 < np.mean(columns["memory"] < 0.05) < 0.2  # It is the lesser of two p-values.
-    assert not verdict._of_superchains(verdict.coordinate_names(draws, 2), columns), design
+    assert not verdict._of_superchains(coordinate_names(draws, 2), columns), design
